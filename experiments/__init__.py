@@ -1,0 +1,1 @@
+"""Scripts that make every table and figure in the docs."""

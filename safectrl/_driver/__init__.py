@@ -1,0 +1,1 @@
+"""The one loop that evaluates, validates, counts, records and stops, whatever the method."""

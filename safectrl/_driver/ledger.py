@@ -1,0 +1,172 @@
+"""Every point that was asked for, what was measured there, and the best safe one."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from hashlib import blake2b
+
+import numpy as np
+from scipy.special import ndtri
+
+from safectrl._arrays import Array
+from safectrl._driver.reading import Reading
+from safectrl._driver.settings import Assumptions, Problem
+from safectrl._driver.table import Table
+from safectrl._grid import Grid, is_rounding_of
+from safectrl._result import History
+from safectrl._sample import DOUBLE_PRECISION, SINGLE_PRECISION, Sample
+
+
+@dataclass
+class _Visits:
+    """The rollouts at one point, which was the `number`-th point to be asked for."""
+
+    number: int
+    slots: list[int] = field(default_factory=list)
+
+
+class Ledger:
+    """A slot is opened for each rollout that is asked for, and filled when its values arrive."""
+
+    def __init__(self, problem: Problem, assumptions: Assumptions) -> None:
+        self.problem, self.assumptions = problem, assumptions
+        self.grid = Grid(problem.lower, problem.upper, problem.step, problem.single)
+        self.size = 0  # slots opened
+        self.unfilled: dict[int, Array] = {}
+        self.m: int | None = None
+        self.best: Sample | None = None
+        self.best_asked = problem.x0  # the point that was asked for, before any rounding
+        self.best_trace: Array | None = None
+        self.n_unsafe = self.n_ambiguous = 0
+        self._best_rank = (np.inf, 0)
+        self._visits: dict[bytes, _Visits] = {}
+        self._applied: set[bytes] = set()
+        self._table = Table(problem.x0.size + 1)
+        self._single = problem.single
+        self._first = self._noise = self._noise_std = np.zeros(0)
+
+    @property
+    def nfev(self) -> int:
+        return self.size - len(self.unfilled)
+
+    def open(self, point: Array) -> int:
+        """A new slot for a rollout at `point`."""
+        self._visits.setdefault(_key(point), _Visits(len(self._visits) + 1))
+        self.unfilled[self.size] = point
+        self.size += 1
+        return self.size - 1
+
+    def find(self, told: Array, likely: Iterable[int]) -> int:
+        """The unfilled slot that `told` is the point of, exactly or rounded."""
+        slots = [*likely, *self.unfilled]
+        for slot in slots:
+            if np.array_equal(self.unfilled[slot], told):
+                return slot
+        slots.sort(key=lambda slot: np.abs(self.unfilled[slot] - told).sum())
+        repeated = self.count(told) or _key(told) in self._applied
+        for slot in slots[:1]:
+            asked = self.unfilled[slot]
+            if (not repeated or self.count(asked)) and is_rounding_of(told, asked):
+                return slot
+        raise ValueError(
+            f"x = {np.array2string(told, threshold=8)} "
+            + ("was told already" if repeated else "was never asked for")
+            + ". Tell each point from ask() once. If the rig rounds its inputs coarsely, "
+            "pass that step as `resolution`, and points are rounded before they are asked."
+        )
+
+    def fill(self, slot: int, applied: Array, reading: Reading) -> Sample | None:
+        """Record a rollout. Returns all that is known of its point, or None if it gave no value."""
+        if self.m is None and reading.finite:
+            self._learn_size(reading.constraints)
+        values = reading.constraints
+        if values.size != (self.m or 0):
+            values = np.full(self.m or 0, np.nan)
+        self._table[slot] = np.concatenate([applied, [reading.cost], values])
+        asked = self.unfilled.pop(slot)
+        self.grid.observe(asked, applied)
+        if not reading.finite:
+            self.n_unsafe += self.excess(reading) is not None
+            return None
+        self._single |= reading.single
+        self._applied.add(_key(applied))
+        visits = self._visits[_key(asked)]
+        visits.slots.append(slot)
+        sample = self.sample(asked)
+        if (sample.constraints > sample.noise).any():
+            self.n_unsafe += 1
+        elif (values > 0).any():
+            self.n_ambiguous += 1
+        rank = (sample.cost + sample.cost_noise, visits.number)
+        if (sample.constraints + sample.noise <= 0).all() and rank < self._best_rank:
+            self.best, self._best_rank = sample, rank
+            self.best_asked, self.best_trace = asked, reading.trace
+        return sample
+
+    def excess(self, reading: Reading) -> int | None:
+        """The worst constraint that a reading with values missing still shows to be broken."""
+        noise = self._bound(len(self._visits), 1)
+        over = reading.constraints - (noise if noise.size == reading.constraints.size else 0)
+        return int(np.nanargmax(over)) if (over > 0).any() else None
+
+    def count(self, point: Array) -> int:
+        """How many rollouts have measured `point`."""
+        visits = self._visits.get(_key(point))
+        return len(visits.slots) if visits else 0
+
+    def sample(self, point: Array) -> Sample:
+        """The mean of the rollouts at `point`, with the bound on its error."""
+        visits, d = self._visits[_key(point)], point.size
+        rows = [self._table[slot] for slot in sorted(visits.slots)]
+        values = np.mean(rows, axis=0)[d:] if len(rows) > 1 else rows[0][d:].copy()
+        noise = self._bound(visits.number, len(rows))
+        return Sample(
+            x=rows[0][:d].copy(),
+            cost=float(values[0]),
+            constraints=values[1:],
+            noise=noise,
+            cost_noise=self._cost_bound(visits.number, len(rows)),
+            magnitude=np.abs(values[1:]) + np.abs(self._first),
+            precision=SINGLE_PRECISION if self._single else DOUBLE_PRECISION,
+            blur=self.grid.blur,
+            spacing=self.grid.spacing,
+        )
+
+    def history(self) -> History:
+        table, d = self._table, self.problem.x0.size
+        if min(self.unfilled, default=self.size) < self.nfev:
+            table = table.select(slot for slot in range(self.size) if slot not in self.unfilled)
+        rows = table.head(self.nfev)
+        return History(rows[:, :d], rows[:, d], rows[:, d + 1 :])
+
+    def _learn_size(self, first: Array) -> None:
+        m, d, narrow = first.size, self.problem.x0.size, self._table
+        self.problem.check_size(m)
+        stated = [self.assumptions.each(name, m) for name in _PER_CONSTRAINT]
+        self.m, self._first, (self._noise, self._noise_std) = m, first, stated[:2]
+        self._table = Table(d + 1 + m)
+        for slot in set(range(self.size)) - set(self.unfilled):
+            self._table[slot] = np.append(narrow[slot], np.full(m, np.nan))
+
+    def _bound(self, number: int, repeats: int) -> Array:
+        return self._noise + self._noise_std * self._deviations(number, repeats)
+
+    def _cost_bound(self, number: int, repeats: int) -> float:
+        noise, deviation = self.assumptions.noise, self.assumptions.noise_std
+        spread = deviation.max(initial=0) * self._deviations(number, repeats)
+        return float(noise.max(initial=0) + spread)
+
+    def _deviations(self, number: int, repeats: int) -> float:
+        """Bound on a mean of unit Gaussians, such that all of a run's bounds hold together.
+
+        The risk 1 - confidence is shared out over every point, number of repeats, constraint and
+        sign; the shares 1 / (n (n + 1)) sum to one.
+        """
+        shares = number * (number + 1) * repeats * (repeats + 1) * 2 * max(self.m or 0, 1)
+        return float(-ndtri((1 - self.assumptions.confidence) / shares) / np.sqrt(repeats))
+
+
+_PER_CONSTRAINT = ("noise", "noise_std", "lipschitz", "smoothness")
+
+
+def _key(point: Array) -> bytes:
+    return blake2b((point + 0.0).tobytes(), digest_size=16).digest()

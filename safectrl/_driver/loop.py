@@ -1,0 +1,137 @@
+"""Drives a session with an oracle, here or on an executor, until the run ends."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, wait
+from contextlib import closing, contextmanager, suppress
+from functools import partial
+
+import numpy as np
+
+from safectrl._arrays import Array
+from safectrl._driver.journal import JournalError
+from safectrl._driver.reading import InvalidReading, Oracle, Reading, measure
+from safectrl._driver.run import describe
+from safectrl._driver.session import Session
+from safectrl._result import Ending, Result, Status
+
+INTERRUPTED = Ending(Status.INTERRUPTED, "Interrupted by Ctrl-C.")
+Outcome = Callable[[], Reading]  # gives a rollout's reading, or raises what the oracle raised
+
+
+def drive(session: Session, oracle: Oracle, executor: Executor | None) -> Result:
+    """Ask, measure and tell. Whatever ends the run, its result holds every rollout."""
+    with closing(session), suppress(JournalError), _Interrupts(session) as interrupts:
+        while session.run.ending is None:
+            points = session.ask()
+            if executor is None:
+                outcomes = _in_turn(session, oracle, points)
+            else:
+                outcomes = _side_by_side(session, oracle, points, executor, interrupts)
+            for slot, outcome in outcomes:
+                _tell(session, slot, points[slot], outcome, interrupts)
+    return session.result()
+
+
+def _in_turn(
+    session: Session, oracle: Oracle, points: dict[int, Array]
+) -> Iterator[tuple[int, Outcome]]:
+    for slot, x in points.items():
+        if slot in session.run.wanted:
+            yield slot, partial(measure, oracle, x)
+
+
+def _side_by_side(
+    session: Session,
+    oracle: Oracle,
+    points: dict[int, Array],
+    executor: Executor,
+    interrupts: "_Interrupts",
+) -> Iterator[tuple[int, Outcome]]:
+    """Once the run stops, queued rollouts are cancelled and running ones are waited for."""
+    futures = {}
+    try:
+        for slot, x in points.items():
+            futures[executor.submit(_measure_slot, oracle, x, slot)] = slot
+    except Exception as error:
+        session.run.end(Ending(Status.ORACLE_ERROR, f"The executor {describe(error)}"))
+    try:
+        while futures:
+            for future, slot in list(futures.items()):
+                if slot not in session.run.wanted and future.cancel():
+                    del futures[future]
+            done, _ = wait(futures, interrupts.POLL, FIRST_COMPLETED)
+            for future in sorted(done, key=futures.__getitem__)[:1]:
+                yield futures.pop(future), future.result
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _measure_slot(oracle: Oracle, x: Array, slot: int) -> Reading:
+    """`slot` keeps repeats of one point apart on executors that merge equal calls."""
+    return measure(oracle, x)
+
+
+def _tell(
+    session: Session, slot: int, x: Array, outcome: Outcome, interrupts: "_Interrupts"
+) -> None:
+    reading = Reading(np.nan, np.zeros(0))
+    try:
+        with interrupts.allowed():
+            reading = outcome()
+        session.run.check(reading)
+    except KeyboardInterrupt:
+        return session.run.end(INTERRUPTED)
+    except InvalidReading as error:
+        if session.ledger.nfev == 0:
+            raise
+        number = session.ledger.nfev + 1
+        session.run.end(Ending(Status.INVALID_MEASUREMENT, f"At rollout {number}, {error}."))
+        reading = Reading(np.nan, reading.constraints)
+    except Exception as error:
+        return session.run.end(Ending(Status.ORACLE_ERROR, f"The oracle {describe(error)}"))
+    with suppress(JournalError):  # that has ended the run; rollouts under way are still wanted
+        session.tell(slot, x, reading)
+    return None
+
+
+class _Interrupts:
+    """Ctrl-C ends the run. It breaks into the oracle, but not into the recording of a rollout."""
+
+    POLL = 0.1  # seconds between looks at whether the run has ended, while workers are busy
+
+    def __init__(self, session: Session) -> None:
+        self._run = session.run
+        self._allowed = self._pressed = False
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        self._ours = (
+            in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+
+    def __enter__(self) -> "_Interrupts":
+        if self._ours:
+            signal.signal(signal.SIGINT, self._handle)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
+        if self._ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if kind is KeyboardInterrupt:
+            self._run.end(INTERRUPTED)
+        return kind is KeyboardInterrupt
+
+    @contextmanager
+    def allowed(self) -> Iterator[None]:
+        self._allowed = True
+        try:
+            yield
+        finally:
+            self._allowed = False
+
+    def _handle(self, *_: object) -> None:
+        impatient, self._pressed = self._pressed, True
+        if self._allowed or impatient:
+            raise KeyboardInterrupt
+        self._run.end(INTERRUPTED)

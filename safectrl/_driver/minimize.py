@@ -1,0 +1,90 @@
+"""The main entry point for a black-box oracle."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safectrl._driver.loop import drive
+from safectrl._driver.reading import Oracle
+from safectrl._driver.session import Callback, FilePath, Session
+from safectrl._driver.settings import Assumptions, Policy, Problem
+from safectrl._methods import DEFAULT_METHOD
+from safectrl._result import Result
+
+
+def minimize(
+    oracle: Oracle,
+    x0: ArrayLike,
+    method: str = DEFAULT_METHOD,
+    *,
+    bounds: Any = None,
+    lipschitz: ArrayLike | None = None,
+    smoothness: ArrayLike | None = None,
+    noise: ArrayLike = 0.0,
+    noise_std: ArrayLike = 0.0,
+    confidence: float = 0.99,
+    resolution: ArrayLike | type[np.float32] | None = None,
+    max_evals: int | None = None,
+    on_violation: str = "stop",
+    options: Mapping[str, Any] | None = None,
+    constraint_names: Sequence[str] | None = None,
+    callback: Callback | None = None,
+    journal: FilePath | None = None,
+    executor: Executor | None = None,
+) -> Result:
+    """Lower the cost by experiment, sampling only points where every constraint is <= 0.
+
+    Parameters
+    ----------
+    oracle
+        `oracle(x)` runs one experiment at x (d,) and returns the cost and the constraints (m,).
+    x0
+        A start at which every constraint is below 0.
+    method
+        "safe-sqp", "szo-qq", "s0-lbm", "extremum-seeking" or "safeopt-swarm".
+    bounds
+        Known limits on x: a scipy Bounds, or (low, high) pairs with None for an open side.
+    lipschitz, smoothness
+        Bounds L on the length of each constraint's gradient and M on its rate of change, each a
+        scalar or one per constraint. With both, every sample is proved safe before it is taken.
+    noise
+        Bound on the error of each measurement, likewise. The largest also serves for the cost.
+    noise_std, confidence
+        Standard deviation of independent Gaussian noise, likewise, and the probability that the
+        bounds derived from it hold over the whole run.
+    resolution
+        The step to which the rig rounds each variable, or `numpy.float32`.
+    max_evals
+        The most rollouts to make; by default 1000 (d + 1) for most methods.
+    on_violation
+        After an unsafe sample, "stop", or "enlarge" the constants and go on from the best point.
+    options
+        The method's own settings, by name.
+    constraint_names
+        What messages call each constraint.
+    callback
+        Called with the Result so far after each iteration. It may raise StopIteration.
+    journal
+        An SQLite file that records every rollout. The same call on the same file resumes.
+    executor
+        Runs the rollouts of a batch side by side. The oracle must be fit for that.
+
+    Raises
+    ------
+    ValueError
+        If an argument is wrong or x0 is not strictly feasible. Any later fault ends the run with
+        a status, and the Result keeps the history and the best safe point.
+    """
+    if not callable(oracle):
+        raise ValueError(f"oracle must be a function of x, got {oracle!r:.80}")
+    session = Session(
+        Problem.parse(x0, bounds, resolution, constraint_names),
+        Assumptions.parse(lipschitz, smoothness, noise, noise_std, confidence),
+        Policy.parse(method, options, max_evals, on_violation),
+        callback,
+        journal,
+    )
+    return drive(session, oracle, executor)

@@ -1,0 +1,119 @@
+"""From a journal's contents back to a run."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from safectrl._driver.audit import Verdict
+from safectrl._driver.journal import Contents, Entry
+from safectrl._driver.record import Record
+from safectrl._driver.run import Leg, Run
+from safectrl._driver.settings import Assumptions, Policy, Problem
+from safectrl._result import Ending, Status
+
+
+def check_same_problem(
+    path: Path, stored: Contents, problem: Problem, assumptions: Assumptions
+) -> None:
+    """Raise ValueError if the journal's rollouts cannot serve this problem."""
+    old = stored.problem
+    same = {
+        "the plant": old.about.get("identity") == problem.about.get("identity"),
+        "x0": np.array_equal(old.x0, problem.x0),
+        "bounds": np.array_equal([old.lower, old.upper], [problem.lower, problem.upper]),
+    }
+    for name in (name for name, equal in same.items() if not equal):
+        raise ValueError(
+            f"the journal {path} is of another problem: {name} differs. Choose another file name."
+        )
+    for name in ("noise", "noise_std"):
+        was, now = getattr(stored.legs[-1][2], name), getattr(assumptions, name)
+        if (was.ndim and now.ndim and was.size != now.size) or (now < was).any():
+            raise ValueError(
+                f"the journal {path} was measured with {name} = {was}. State at least as much."
+            )
+
+
+def resume(stored: Contents, problem: Problem, assumptions: Assumptions, policy: Policy) -> Run:
+    """The run as it stood. If the method now asks for other points, it starts from the best."""
+    leg, _, stated = stored.legs[-1]
+    if stated.as_plain() != assumptions.as_plain():
+        run = Run(restore(stored, problem, assumptions), policy)
+        run.begin(Leg(nit=(stored.summary or {}).get("nit", leg.nit)))
+        return run
+
+    run = Run(restore(stored, problem, assumptions, leg.first), policy)
+    run.begin(leg)
+    if _replay(run, stored.entries, leg.first):
+        return run
+
+    run = Run(restore(stored, problem, assumptions, leg.first), policy)
+    run.legs.append(leg)
+    for entry in stored.entries[leg.first :]:
+        slot = run.record.ledger.open(entry.asked)
+        run.inherit(slot, entry.verdict)
+        if entry.told:
+            run.accept(slot, *entry.told)
+    run.go_on(replace(leg, nit=(stored.summary or {}).get("nit", leg.nit)))
+    return run
+
+
+def restore(
+    stored: Contents, problem: Problem, assumptions: Assumptions, count: int | None = None
+) -> Record:
+    """A record of the first `count` entries. Proofs from other assumptions are void."""
+    record, plain = Record(problem, assumptions), assumptions.as_plain()
+    changes = {leg.first: stated.as_plain() == plain for leg, _, stated in stored.legs}
+    valid = True
+    for entry in stored.entries[:count]:
+        slot = record.ledger.open(entry.asked)
+        valid = changes.get(slot, valid)
+        if entry.told:
+            record.ledger.fill(slot, *entry.told)
+            record.note(entry.verdict if valid else Verdict(record.is_start(entry.asked)))
+    return record
+
+
+def summarise(record: Record, ending: Ending) -> dict[str, Any]:
+    """What the rollouts alone do not say about a run that has ended."""
+    progress = record.progress
+    return {
+        "status": ending.status.value,
+        "message": ending.message,
+        "nit": progress.nit,
+        "multipliers": None if progress.multipliers is None else progress.multipliers.tolist(),
+        "kkt_residual": progress.kkt_residual,
+    }
+
+
+def review(stored: Contents) -> tuple[Record, Ending | None]:
+    """A stored run as it was left, without running any method."""
+    leg, _, assumptions = stored.legs[-1]
+    record, summary = restore(stored, stored.problem, assumptions), stored.summary
+    record.progress.nit = leg.nit
+    if summary is None:
+        return record, None
+    record.progress.nit, record.progress.kkt_residual = summary["nit"], summary["kkt_residual"]
+    if summary["multipliers"] is not None:
+        record.progress.multipliers = np.array(summary["multipliers"])
+    return record, Ending(Status(summary["status"]), summary["message"])
+
+
+def _replay(run: Run, entries: list[Entry], position: int) -> bool:
+    """Feed the method its stored rollouts. False if it does not ask for just those."""
+    ledger = run.record.ledger
+    while position < len(entries):
+        slots = range(position, ledger.size)
+        if not slots or ledger.size > len(entries):
+            return False
+        if not all(np.array_equal(ledger.unfilled[slot], entries[slot].asked) for slot in slots):
+            return False
+        for slot in slots:
+            if told := entries[slot].told:
+                run.accept(slot, *told)
+        position = ledger.size
+        run.advance()
+    # A rollout that gave no value ended the last run. It does not end this one.
+    return run.ending is None or run.ending.status is not Status.INVALID_MEASUREMENT

@@ -1,0 +1,262 @@
+"""A run in memory: it takes a method's batches to rollouts, and decides when all is over."""
+
+import traceback
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from safectrl._arrays import Array
+from safectrl._driver.audit import Audit, Verdict
+from safectrl._driver.reading import InvalidReading, Reading
+from safectrl._driver.record import Record
+from safectrl._driver.settings import Policy
+from safectrl._methods.base import NO_ROOM, Batch, Steps, Task
+from safectrl._result import Ending, Status
+from safectrl._sample import Sample
+
+ENLARGEMENT = 3.0  # of L and M after a violation (Guo et al., Remark 4)
+MAX_CAUTION = 1e12  # no constant is wrong by more; the limit that keeps breaking is not smooth
+MORE_REPEATS = 4  # halves Gaussian noise
+MAX_REPEATS = 16  # unless max_evals pays for more
+MAX_IDLE_BATCHES = 100  # a method that asks only for known points is going round in circles
+
+
+@dataclass(frozen=True)
+class Leg:
+    """One start of the method, from the best safe point. It begins at slot `first`."""
+
+    first: int = 0
+    nit: int = 0
+    caution: float = 1.0
+    repeats: int = 1
+
+
+class Run:
+    """Feeds a method from a record. `wanted` holds the slots that it is waiting for."""
+
+    def __init__(self, record: Record, policy: Policy) -> None:
+        self.record, self.policy = record, policy
+        self.legs: list[Leg] = []
+        self.wanted: dict[int, int] = {}  # slot: its row in the batch
+        self.ending: Ending | None = None
+        self._ledger, self._problem = record.ledger, record.ledger.problem
+        self._free = self._problem.lower < self._problem.upper
+        self.budget = policy.max_evals or policy.method.default_budget(int(self._free.sum()))
+        self._audits: dict[int, tuple[Audit, int]] = {}
+        self._inherited: dict[int, Verdict] = {}
+        self._broken = False  # a limit broke, and the next leg has yet to begin
+
+    def begin(self, leg: Leg) -> None:
+        """Start the method afresh."""
+        leg = replace(leg, first=self._ledger.size)
+        self.legs.append(leg)
+        self.record.progress.nit, self.wanted, self._broken = leg.nit, {}, False
+        self._steps = self._search(leg)
+        self._send(None)
+
+    def restart(self, caution: float = 1.0, repeats: int = 1) -> None:
+        """Start the method again, with these factors on the last leg's."""
+        last, nit = self.legs[-1], self.record.progress.nit
+        self.begin(Leg(0, nit, last.caution * caution, last.repeats * repeats))
+
+    def go_on(self, leg: Leg) -> None:
+        """Begin after rollouts that no method asked for, unless one of them forbids it."""
+        if self.ending is None or self.ending.status is not Status.VIOLATION:
+            self.ending = None
+            self.begin(replace(leg, caution=leg.caution * (ENLARGEMENT if self._broken else 1)))
+
+    def inherit(self, slot: int, verdict: Verdict) -> None:
+        """Accept the verdict of an earlier run, with the same assumptions, on a slot."""
+        self._inherited[slot] = verdict
+
+    def advance(self) -> None:
+        """Once the batch is complete, get the next."""
+        if self.ending is None and not self.wanted and not self._broken:
+            self._send([self._ledger.sample(point) for point in self._points])
+
+    def recover(self) -> None:
+        """After a violation, and any rollouts that were under way, go on with larger constants."""
+        while self._broken and self.ending is None:
+            self.restart(caution=ENLARGEMENT)
+
+    def end(self, ending: Ending) -> None:
+        """Stop. The first reason stands, unless a limit breaks later."""
+        if self.ending is None or ending.status is Status.VIOLATION is not self.ending.status:
+            self.ending, self.wanted = ending, {}
+
+    def proves(self, slot: int) -> bool:
+        """Is the point of this unfilled slot proved safe?"""
+        if slot in self._audits:
+            audit, row = self._audits[slot]
+            return audit.proves(row)
+        inherited = self._inherited.get(slot, Verdict(proved=False))
+        return inherited.proved or self.record.is_start(self._ledger.unfilled[slot])
+
+    def check(self, reading: Reading) -> None:
+        """Raise InvalidReading if a reading cannot belong to this run."""
+        if self._ledger.m not in (None, size := reading.constraints.size):
+            raise InvalidReading(
+                f"the number of constraints changed from {self._ledger.m} to {size}"
+            )
+
+    def accept(self, slot: int, applied: Array, reading: Reading) -> Verdict:
+        """Record and judge a rollout."""
+        self.wanted.pop(slot, None)
+        asked, audited = self._ledger.unfilled[slot], self._audits.pop(slot, None)
+        sample = self._ledger.fill(slot, applied, reading)
+        if self.record.is_start(asked):
+            verdict = Verdict(proved=True)  # by assumption
+        elif sample is None:
+            verdict = Verdict(proved=False)
+        elif audited is None:
+            verdict = self._inherited.get(slot, Verdict(proved=False))
+            verdict = replace(verdict, proved=verdict.proved and np.array_equal(asked, applied))
+        else:
+            verdict = audited[0].verdict(audited[1], self._narrow(sample))
+            inside = (applied >= self._problem.lower) & (applied <= self._problem.upper)
+            verdict = replace(verdict, proved=verdict.proved and bool(inside.all()))
+        self.record.note(verdict)
+
+        if sample is not None:
+            self._stop_if_unsafe(sample)
+        elif (row := self._ledger.excess(reading)) is not None:
+            self._violated(row, reading.constraints[row])
+        else:
+            message = f"Rollout {self._ledger.nfev} gave a value that is NaN or infinite."
+            self.end(Ending(Status.INVALID_MEASUREMENT, message))
+        return verdict
+
+    def _stop_if_unsafe(self, sample: Sample) -> None:
+        excess = sample.constraints - sample.noise
+        if (excess > 0).any():
+            self._violated(int(excess.argmax()), sample.constraints[excess.argmax()])
+
+    def _violated(self, row: int, value: float) -> None:
+        what = f"{self._problem.name(row)} is {value:.6g}"
+        if self._ledger.best is None:
+            raise self._bad_start(what)
+        if self.policy.enlarge and self.ending is None and self.legs[-1].caution < MAX_CAUTION:
+            self._broken, self.wanted = True, {}
+            return
+        advice = "State larger constants, or pass on_violation='enlarge'."
+        self.end(Ending(Status.VIOLATION, f"Stopped at an unsafe sample: {what}. {advice}"))
+
+    def _bad_start(self, what: str) -> ValueError:
+        message = f"The start x0 is not strictly feasible: {what}, and must be below 0"
+        message += " by more than the noise." if self._ledger.assumptions.noisy else "."
+        self.end(Ending(Status.VIOLATION, message))
+        return InfeasibleStart(message)
+
+    def _send(self, samples: list[Sample] | None) -> None:
+        """Run the method on, through any batches that are known already."""
+        for _ in range(MAX_IDLE_BATCHES):
+            try:
+                batch = self._steps.send(samples and [self._narrow(s) for s in samples])  # type: ignore[arg-type]
+                self._open(batch)
+            except StopIteration as stop:
+                return self._finish(stop.value)
+            except InfeasibleStart:
+                raise
+            except Exception as error:
+                return self.end(Ending(Status.METHOD_ERROR, f"The method {describe(error)}"))
+            if self.wanted or self.ending:
+                return None
+            samples = [self._ledger.sample(point) for point in self._points]
+            for sample in samples:
+                self._stop_if_unsafe(sample)
+            if self._broken or self.ending:
+                return None
+        return self._finish(NO_ROOM)
+
+    def _open(self, batch: Batch) -> None:
+        """Open a slot for each rollout that the batch needs, if the budget covers them all."""
+        self._points = points = self._embed(batch.points)
+        if not ((points >= self._problem.lower) & (points <= self._problem.upper)).all():
+            raise ValueError("it proposed a point outside the bounds")
+        rows = sorted({point.tobytes(): row for row, point in enumerate(points)}.values())
+        repeats = self.legs[-1].repeats
+        rows = [row for row in rows for _ in range(repeats - self._ledger.count(points[row]))]
+        if rows and self._ledger.nfev + len(rows) > self.budget:
+            message = f"The budget of {self.budget} rollouts allows no more. Raise max_evals."
+            return self.end(Ending(Status.MAX_EVALS, message))
+        audit = Audit(batch.points, batch.proof, self._ledger.assumptions)
+        for row in rows:
+            slot = self._ledger.open(points[row])
+            self.wanted[slot] = row
+            if not self.record.is_start(points[row]):
+                self._audits[slot] = audit, row
+        return None
+
+    def _finish(self, ending: Ending) -> None:
+        if ending.status is Status.NOISE_FLOOR and self._can_repeat_more():
+            self.restart(repeats=MORE_REPEATS)
+        else:
+            self.end(ending)
+
+    def _can_repeat_more(self) -> bool:
+        repeats = self.legs[-1].repeats * MORE_REPEATS
+        affordable = self._ledger.nfev + repeats * (self._free.sum() + 2) <= self.budget
+        allowed = repeats <= MAX_REPEATS or self.policy.max_evals is not None
+        return bool(self._ledger.assumptions.noise_std.any() and affordable and allowed)
+
+    def _search(self, leg: Leg) -> Steps[Ending]:
+        """Measure the start, if that is still to do, and hand over to the method."""
+        assumptions = self._ledger.assumptions
+        (start,) = yield Batch(self._ledger.best_asked[None, self._free])
+        margins = start.constraints + start.noise
+        if (margins >= 0).any():
+            if (start.constraints < 0).all() and self._can_repeat_more():
+                return Ending(Status.NOISE_FLOOR, "The start's margin is within the noise.")
+            if self._ledger.nfev > self._ledger.count(self._problem.x0):
+                return NO_ROOM
+            row = int(margins.argmax())
+            raise self._bad_start(f"{self._problem.name(row)} is {start.constraints[row]:.6g}")
+        if not self._free.any():
+            return Ending(Status.CONVERGED, "Converged: the bounds fix every variable.")
+        lipschitz, smoothness = (
+            assumptions.each(name, margins.size) for name in ("lipschitz", "smoothness")
+        )
+        if leg.caution > 1:  # no factor would enlarge a 0
+            smoothness = np.where(
+                smoothness > 0,
+                smoothness,
+                np.where(np.isfinite(lipschitz), lipschitz, 1) / ENLARGEMENT**2,
+            )
+        task = Task(
+            start=start,
+            lower=self._problem.lower[self._free],
+            upper=self._problem.upper[self._free],
+            lipschitz=lipschitz * leg.caution,
+            smoothness=smoothness * leg.caution,
+            caution=leg.caution,
+            snap=lambda points: self._ledger.grid.snap(self._embed(points))[..., self._free],
+            free=self._free,
+            embed=self._embed,
+            progress=self.record.progress,
+        )
+        return (yield from self.policy.method.search(task))
+
+    def _embed(self, points: Array) -> Array:
+        """The user's variables, (..., d), at points given in the free ones."""
+        full = np.tile(self._problem.x0, (*points.shape[:-1], 1))
+        full[..., self._free] = points
+        return full
+
+    def _narrow(self, sample: Sample) -> Sample:
+        free = self._free
+        if free.all():
+            return sample
+        return replace(
+            sample, x=sample.x[free], blur=sample.blur[free], spacing=sample.spacing[free]
+        )
+
+
+class InfeasibleStart(ValueError):
+    """The start is not strictly feasible."""
+
+
+def describe(error: BaseException) -> str:
+    """An exception and the line that raised it, as the end of a sentence."""
+    frames = traceback.extract_tb(error.__traceback__)[-1:]
+    where = "".join(f" (at {frame.filename}:{frame.lineno})" for frame in frames)
+    return f"raised {type(error).__name__}: {error}{where}."

@@ -1,0 +1,153 @@
+"""A user's arguments, checked: the problem, what is assumed of it, and how to search it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from safectrl._arrays import Array, as_array, as_count, as_magnitude, as_vector, one_each
+from safectrl._grid import Grid
+from safectrl._methods import make_method
+from safectrl._methods.base import Method
+
+# An iteration holds a dozen dense (m, d) arrays and factorises (d, d) ones.
+MAX_VARIABLES = 2_000
+MAX_JACOBIAN = 10_000_000
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The variables of a run. `about` is plain data on the plant, kept for whoever reads on."""
+
+    x0: Array
+    lower: Array
+    upper: Array
+    step: Array
+    single: bool
+    names: Sequence[str] = ()
+    about: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, x0: Any, bounds: Any, resolution: Any, names: Sequence[str] | None) -> Self:
+        start = as_vector(x0, "x0")
+        lower, upper = as_bounds(bounds, start.size)
+        for j in np.flatnonzero((start < lower) | (start > upper)):
+            raise ValueError(f"x0[{j}] = {start[j]} is outside its bounds [{lower[j]}, {upper[j]}]")
+        if (free := int((lower < upper).sum())) > MAX_VARIABLES:
+            raise ValueError(
+                f"x0 has {free} free variables, and the size limit is {MAX_VARIABLES}. "
+                "Search over fewer, such as the knots of a spline."
+            )
+        single = resolution is np.float32
+        step = as_magnitude(0 if single or resolution is None else resolution, "resolution")
+        step = one_each(step, start.size, "resolution", "variable")
+        start = Grid(lower, upper, step, single).snap(start)
+        return cls(start, lower, upper, step, single, [str(name) for name in names or ()])
+
+    def name(self, index: int) -> str:
+        """How messages refer to a constraint."""
+        known = index < len(self.names)
+        return f"constraint {index}" + (f" ({self.names[index]})" if known else "")
+
+    def check_size(self, m: int) -> None:
+        """Raise ValueError if this problem cannot have m constraints."""
+        if self.names and len(self.names) != m:
+            raise ValueError(f"constraint_names has {len(self.names)} names for {m} constraints")
+        if m * self.x0.size > MAX_JACOBIAN:
+            raise ValueError(
+                f"{m} constraints times {self.x0.size} variables is past the size limit of "
+                f"{MAX_JACOBIAN:,}. Use fewer variables, or leave out limits that cannot be reached."
+            )
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What the user states about the plant: each a scalar or one value per constraint."""
+
+    lipschitz: Array | None
+    smoothness: Array | None
+    noise: Array
+    noise_std: Array
+    confidence: float
+
+    @classmethod
+    def parse(
+        cls, lipschitz: Any, smoothness: Any, noise: Any, noise_std: Any, confidence: Any
+    ) -> Self:
+        level = as_array(confidence, "confidence")
+        if level.ndim or not 0 < level < 1:
+            raise ValueError(f"confidence must be a number between 0 and 1, got {confidence!r}")
+        return cls(
+            None if lipschitz is None else as_magnitude(lipschitz, "lipschitz"),
+            None if smoothness is None else as_magnitude(smoothness, "smoothness"),
+            as_magnitude(noise, "noise"),
+            as_magnitude(noise_std, "noise_std"),
+            float(level),
+        )
+
+    @property
+    def missing(self) -> list[str]:
+        """The constants that were not stated."""
+        return [name for name in ("lipschitz", "smoothness") if getattr(self, name) is None]
+
+    @property
+    def noisy(self) -> bool:
+        return bool(self.noise.any() or self.noise_std.any())
+
+    def each(self, name: str, m: int) -> Array:
+        """The named value for each of m constraints; infinite if it was not stated."""
+        value = getattr(self, name)
+        return np.full(m, np.inf) if value is None else one_each(value, m, name, "constraint")
+
+    def as_plain(self) -> dict[str, Any]:
+        """The arguments that `parse` turns back into this."""
+        return {item.name: np.asarray(getattr(self, item.name)).tolist() for item in fields(self)}
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How to search, and when to give up."""
+
+    method: Method
+    max_evals: int | None
+    enlarge: bool
+
+    @classmethod
+    def parse(cls, method: Any, options: Any, max_evals: Any, on_violation: Any) -> Self:
+        if on_violation not in ("stop", "enlarge"):
+            raise ValueError(f"on_violation must be 'stop' or 'enlarge', got {on_violation!r}")
+        budget = None if max_evals is None else as_count(max_evals, "max_evals")
+        return cls(make_method(method, options), budget, on_violation == "enlarge")
+
+    def check(self, problem: Problem, assumptions: Assumptions) -> None:
+        """Raise ValueError if the method cannot work on this problem as it was stated."""
+        name = self.method.name
+        if self.method.needs_constants and assumptions.missing:
+            raise ValueError(
+                f"method {name!r} needs {' and '.join(assumptions.missing)}: a scalar, or one "
+                "value per constraint. 'safe-sqp' can estimate them, without a guarantee."
+            )
+        if assumptions.noisy and not self.method.handles_noise:
+            raise ValueError(f"method {name!r} cannot honour noise or noise_std; use 'safe-sqp'")
+        self.method.check_size(problem.x0.size)
+
+
+def as_bounds(bounds: Any, d: int) -> tuple[Array, Array]:
+    """Lower and upper bounds (d,) from None, a scipy Bounds, or (low, high) pairs."""
+    if bounds is None:
+        return np.full(d, -np.inf), np.full(d, np.inf)
+    try:
+        if hasattr(bounds, "lb"):
+            lows, highs = np.broadcast_to(bounds.lb, d), np.broadcast_to(bounds.ub, d)
+            bounds = zip(lows, highs, strict=True)
+        pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+        lower, upper = as_array(pairs, "bounds").reshape(d, 2).T.copy()
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must be a scipy Bounds or {d} (low, high) pairs, one per variable, "
+            "with None for an open side"
+        ) from None
+    for j in np.flatnonzero(~(lower <= upper)):
+        raise ValueError(f"bounds[{j}] must have low <= high, got ({lower[j]}, {upper[j]})")
+    return lower, upper

@@ -1,0 +1,74 @@
+"""The points that a plant can really be given: inside the bounds, and rounded on the way."""
+
+from decimal import Decimal
+
+import numpy as np
+
+from safectrl._arrays import Array
+
+# A told point counts as a rounding of an asked one only if it kept about four digits.
+COARSEST_ROUNDING = 1e-4
+
+
+class Grid:
+    """Bounds (d,) and resolution of the variables.
+
+    `step` (d,) is the stated spacing of the values that can be applied, 0 for any value, and
+    `single` says that they are float32. Rounding that nobody stated is learnt by `observe`.
+    """
+
+    def __init__(self, lower: Array, upper: Array, step: Array, single: bool) -> None:
+        self.lower, self.upper, self.step, self.single = lower, upper, step, single
+        self._largest_shift = np.zeros(lower.size)
+        self._finest_unit = np.full(lower.size, np.inf)
+
+    def snap(self, points: Array) -> Array:
+        """The nearest points, (..., d), that lie within the bounds and on the stated grid."""
+        points = np.clip(points, self.lower, self.upper)
+        if self.single:
+            near = points.astype(np.float32)
+            near = np.where(near > self.upper, np.nextafter(near, np.float32(-np.inf)), near)
+            near = np.where(near < self.lower, np.nextafter(near, np.float32(np.inf)), near)
+            points = near.astype(np.float64)
+        if self.step.any():
+            step = np.where(self.step > 0, self.step, 1)
+            ticks = np.round(points / step)
+            ticks += (ticks * step < self.lower) * 1.0 - (ticks * step > self.upper)
+            points = np.where(self.step > 0, ticks * step, points)
+        return np.clip(points, self.lower, self.upper) + 0.0  # adding 0 turns -0.0 into 0.0
+
+    def observe(self, asked: Array, applied: Array) -> None:
+        """Learn from a point that was rounded between ask and tell."""
+        for j in np.flatnonzero(asked != applied):
+            self._largest_shift[j] = max(self._largest_shift[j], abs(applied[j] - asked[j]))
+            self._finest_unit[j] = min(self._finest_unit[j], _last_place(float(applied[j])))
+
+    @property
+    def blur(self) -> Array:
+        """How far (d,) the rounding that was observed may move each variable."""
+        unit = np.where(np.isfinite(self._finest_unit), self._finest_unit, 0)
+        return np.maximum(unit / 2, self._largest_shift)
+
+    @property
+    def spacing(self) -> Array:
+        """The shortest move (d,) of each variable that rounding will not swallow."""
+        blur = self.blur  # a variable that has kept a round value so far is rounded like the rest
+        return np.maximum(self.step, 4 * np.where(blur > 0, blur, blur.max()))
+
+
+def is_rounding_of(told: Array, asked: Array) -> bool:
+    """Could `told` be `asked` after a trip through text, float32 or both?"""
+    places = np.array([_last_place(float(value)) for value in told])
+    single = 2 * np.finfo(np.float32).eps * np.abs(asked)
+    return bool((np.abs(told - asked) <= places / 2 * (1 + 1e-9) + single).all())
+
+
+def _last_place(value: float) -> float:
+    """The unit of the last digit that `value` seems to have been rounded to."""
+    if abs(value) > float(np.finfo(np.float32).max):
+        return 0.0
+    single = np.float32(value)
+    is_single = float(single) == value
+    digits = Decimal(str(single) if is_single else repr(value)).normalize()
+    unit = min(10.0 ** int(digits.as_tuple().exponent), COARSEST_ROUNDING * max(abs(value), 1))
+    return max(unit, float(np.spacing(abs(single)))) if is_single else unit

@@ -1,0 +1,99 @@
+"""What a method is given, and what it gives back. A method never calls the plant."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import ClassVar, TypeVar
+
+import numpy as np
+
+from safectrl._arrays import Array, Mask
+from safectrl._result import Ending, Status
+from safectrl._safety import Envelope
+from safectrl._sample import Sample
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Points (n, d) to measure. The driver checks them against `proof` before it certifies."""
+
+    points: Array
+    proof: Envelope | None = None
+
+
+T = TypeVar("T")
+Steps = Generator[Batch, list[Sample], T]  # yields batches, is sent their samples, returns a T
+
+
+@dataclass
+class Progress:
+    """What a method reports as it goes, and what the driver has found out about the constants."""
+
+    nit: int = 0
+    multipliers: Array | None = None
+    kkt_residual: float = np.nan
+    refuted: dict[str, int] = field(default_factory=dict)  # constant's name: a constraint
+
+    def iterated(self, multipliers: Array | None = None, kkt_residual: float = np.nan) -> None:
+        """Count an iteration."""
+        self.nit += 1
+        self.multipliers, self.kkt_residual = multipliers, kkt_residual
+
+
+@dataclass(frozen=True)
+class Task:
+    """The problem as a method sees it: d free variables, m constraints and a safe start."""
+
+    start: Sample
+    lower: Array
+    upper: Array
+    lipschitz: Array  # (m,), infinite if not stated
+    smoothness: Array  # likewise
+    caution: float  # how much to enlarge any estimate of the method's own; grows with violations
+    snap: Callable[[Array], Array]  # rounds points to those that the plant can be given
+    free: Mask  # which of the user's variables these are
+    embed: Callable[[Array], Array]  # the user's variables at a point
+    progress: Progress
+
+    def envelope(self) -> Envelope:
+        """All that is proved before the first probe."""
+        return Envelope(self.start, self.lipschitz, self.smoothness)
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A method's options, as fields, and its algorithm, as `search`."""
+
+    name: ClassVar[str]
+    summary: ClassVar[str]
+    needs_constants: ClassVar[bool] = False
+    handles_noise: ClassVar[bool] = False
+
+    @abstractmethod
+    def search(self, task: Task) -> Steps[Ending]:
+        """Yield batches until there is a reason to stop."""
+
+    def check_size(self, variables: int) -> None:  # noqa: B027
+        """Raise ValueError if the options do not fit a problem of this many variables."""
+
+    def default_budget(self, variables: int) -> int:
+        """The rollouts allowed when the user sets no `max_evals`."""
+        return 1000 * (variables + 1)
+
+    def require_positive(self, *names: str, or_zero: bool = False) -> None:
+        """Raise ValueError unless each named option is a finite number above zero."""
+        for name in names:
+            value = getattr(self, name)
+            number = isinstance(value, Real) and not isinstance(value, bool)
+            if not (
+                number and np.isfinite(float(value)) and (value >= 0 if or_zero else value > 0)
+            ):
+                accepted = "at least 0" if or_zero else "above 0"
+                raise ValueError(f"option {name!r} must be a number {accepted}, got {value!r}")
+
+
+NO_ROOM = Ending(
+    Status.PRECISION_LIMIT,
+    "Stopped at the limit of precision: rounding leaves no probe or step that is provably safe.",
+)

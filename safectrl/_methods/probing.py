@@ -1,0 +1,52 @@
+"""Forward differences: one probe along each variable."""
+
+import numpy as np
+
+from safectrl._arrays import Array
+from safectrl._methods.base import Task
+from safectrl._sample import Sample
+
+# Of the distance that the Lipschitz constant proves safe, a probe uses this share.
+PROBE_SHARE = 0.5
+
+
+def probe_points(task: Task, centre: Sample, wanted: Array, room: Array) -> Array | None:
+    """Probes (d, d) as near to `wanted` (d,) in length as `room` (2, d), down and up, allows.
+
+    Each goes to the side with more room. None if rounding would swallow one.
+    """
+    x = centre.x
+    room = np.minimum(room, [x - task.lower, task.upper - x])
+    down, up = np.maximum(np.minimum(room, np.maximum(wanted, centre.spacing)), 0)
+    upwards = (up > down) | ((up == down) & (room[1] >= room[0]))
+    # Whole ticks only, so that rounding cannot carry a probe out of its room.
+    tick = np.where(centre.spacing > 0, centre.spacing, 1)
+    length = np.where(upwards, up, down)
+    length = np.where(centre.spacing > 0, np.floor(length / tick * (1 + 1e-9)) * tick, length)
+    points = x + np.diag(np.where(upwards, length, -length))
+    # The other variables stay exactly where they were measured, even if that is off the grid.
+    moved = np.diag(task.snap(points))
+    steps = np.abs(moved - x)
+    if (steps <= np.maximum(4 * np.spacing(np.abs(x)), centre.spacing / 2)).any():
+        return None
+    np.fill_diagonal(points, moved)
+    return points
+
+
+def differences(centre: Sample, probes: list[Sample]) -> tuple[Array, Array, Array]:
+    """The steps really taken (d,), the cost's gradient (d,) and the constraints' (m, d)."""
+    steps = np.array([probe.x[j] for j, probe in enumerate(probes)]) - centre.x
+    costs = np.array([probe.cost for probe in probes]) - centre.cost
+    constraints = np.array([probe.constraints for probe in probes]) - centre.constraints
+    return steps, costs / steps, constraints.T / steps
+
+
+def kkt_residual(
+    task: Task, at: Sample, cost_gradient: Array, jacobian: Array, multipliers: Array
+) -> float:
+    """The smallest eta for which `at` is an eta-KKT point (Guo et al., Definition 1)."""
+    gradient = cost_gradient + multipliers @ jacobian
+    # A bound takes up a component at the price of its own complementarity.
+    to_bound = np.where(gradient > 0, at.x - task.lower, task.upper - at.x)
+    stationarity = np.linalg.norm(gradient * np.minimum(to_bound, 1))
+    return float(max(stationarity, np.abs(multipliers * at.constraints).max(initial=0)))

@@ -1,0 +1,150 @@
+"""SZO-QQ: Algorithm 1 of Guo, Jiang, Kamgarpour and Ferrari-Trecate, arXiv:2211.02645."""
+
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from safectrl._arrays import Array, as_vector, norm, ratio
+from safectrl._methods.base import NO_ROOM, Batch, Method, Steps, Task
+from safectrl._methods.probing import PROBE_SHARE, differences, kkt_residual, probe_points
+from safectrl._result import Ending, Status
+from safectrl._safety import Envelope, first_crossing
+from safectrl._subproblem.ipopt import IpoptSolver
+from safectrl._subproblem.qcqp import Qcqp
+
+# Each slack keeps this many rounding errors, so that the next gradient has several true digits.
+ROUNDING_RESERVE = 1e5
+PULL_BACK = 1 - 1e-9  # from the edge of the local set to strictly inside it
+PATIENCE = 20  # iterations without a lower cost before rounding is held to have taken over
+
+
+@dataclass(frozen=True)
+class SzoQq(Method):
+    """Minimise over a local feasible set, an intersection of balls, and repeat.
+
+    `mu` weighs the proximal term, and a step shorter than `xi` ends the run. `linear_cost` is c
+    if the cost is known to be c.x; otherwise the cost enters as a row of the epigraph form.
+    """
+
+    name = "szo-qq"
+    summary = "the paper's algorithm; certified, and needs many rollouts"
+    needs_constants = True
+
+    mu: float = 1e-4
+    xi: float = 1e-4
+    linear_cost: Any = None
+
+    def __post_init__(self) -> None:
+        self.require_positive("mu")
+        self.require_positive("xi", or_zero=True)
+
+    def check_size(self, variables: int) -> None:
+        if self.linear_cost is not None:
+            size = as_vector(self.linear_cost, "linear_cost").size
+            if size != variables:
+                raise ValueError(f"option 'linear_cost' must have {variables} entries, got {size}")
+
+    def search(self, task: Task) -> Steps[Ending]:
+        envelope, (m, d) = task.envelope(), (task.lipschitz.size, task.lower.size)
+        epigraph = self.linear_cost is None
+        solve = IpoptSolver(d + epigraph, m + epigraph)
+        cost_smoothness = float(task.smoothness.max(initial=0))
+        level = lowest = task.start.cost  # level is the epigraph variable
+        improved = 0
+
+        for k in count(1):
+            here = envelope.centre
+            # Equation 7, capped: only a step below l* is proved safe.
+            radius = ratio(envelope.slack.min(initial=np.inf), task.lipschitz.max(initial=0))
+            length = min(min(2 / np.sqrt(d), PROBE_SHARE) * float(radius), 1 / k)
+            points = probe_points(task, here, np.full(d, length), np.full((2, d), length))
+            if points is None or not envelope.interval(points).proved.all():
+                return NO_ROOM
+            probes = yield Batch(points, envelope)
+            envelope = envelope.with_probes(probes)
+            _, gradient, jacobian = differences(here, probes)
+
+            if epigraph:
+                level = max(level, here.cost)
+                row = (here.cost - level, gradient, cost_smoothness)
+                qcqp = with_epigraph(local_set(task, envelope), *row, self.mu)
+            else:
+                gradient = as_vector(self.linear_cost, "linear_cost")[task.free]
+                qcqp = local_set(task, envelope, gradient, self.mu)
+            solution = solve(qcqp)
+            if solution is None:
+                return Ending(Status.METHOD_ERROR, "IPOPT failed on the subproblem.")
+            step, multipliers = solution.step[:d], solution.multipliers[:m]
+            level += solution.step[d:].sum()
+            point = _inside(task, envelope, step)
+            if point is None:
+                return NO_ROOM if norm(step) > self.xi else self._converged()
+            (sample,) = yield Batch(point[None], envelope)
+            envelope = envelope.moved_to(sample)
+            task.progress.iterated(
+                multipliers, kkt_residual(task, sample, gradient, jacobian, multipliers)
+            )
+
+            if norm(solution.step) <= self.xi and self.xi > 0:
+                return self._converged()
+            moved = sample.x - here.x
+            if epigraph and sample.cost > here.cost:
+                # The cost's row guards nothing, so its constant may be learnt from a bad step.
+                bend = (sample.cost - here.cost - gradient @ moved) / (moved @ moved)
+                cost_smoothness = max(cost_smoothness, float(bend) / 2)
+            if sample.cost < lowest - sample.cost_error(gradient):
+                lowest, improved = sample.cost, k
+            if k - improved >= PATIENCE:
+                break
+        return Ending(
+            Status.PRECISION_LIMIT, "Stopped at the limit of precision: the cost is flat."
+        )
+
+    def _converged(self) -> Ending:
+        return Ending(Status.CONVERGED, f"Converged: the step is shorter than xi = {self.xi:g}.")
+
+
+def local_set(
+    task: Task, envelope: Envelope, gradient: Array | None = None, mu: float = 0.0
+) -> Qcqp:
+    """gradient.s + mu |s|^2 over the local feasible set f + G s + 2 M |s|^2 <= 0 (equation 8)."""
+    assert envelope.gradient is not None
+    here, (m, d) = envelope.centre, envelope.gradient.shape
+    reserve = np.minimum(ROUNDING_RESERVE * envelope.error, -here.constraints / 2)
+    return Qcqp(
+        gradient=np.zeros(d) if gradient is None else gradient,
+        hessian=2 * mu * np.eye(d),
+        values=here.constraints + reserve,
+        jacobian=envelope.gradient,
+        smoothness=4 * envelope.smoothness,
+        curvature=np.zeros(m),
+        lower=task.lower - here.x,
+        upper=task.upper - here.x,
+    )
+
+
+def with_epigraph(local: Qcqp, value: float, gradient: Array, smoothness: float, mu: float) -> Qcqp:
+    """Minimise a new last variable, which one more row keeps above the cost."""
+    m, d = local.jacobian.shape
+    return Qcqp(
+        gradient=np.eye(d + 1)[d],
+        hessian=2 * mu * np.eye(d + 1),
+        values=np.append(local.values, value),
+        jacobian=np.block([[local.jacobian, np.zeros((m, 1))], [gradient, -1]]),
+        smoothness=np.append(local.smoothness, 4 * smoothness),
+        curvature=np.zeros(m + 1),
+        lower=np.append(local.lower, -np.inf),
+        upper=np.append(local.upper, np.inf),
+    )
+
+
+def _inside(task: Task, envelope: Envelope, step: Array) -> Array | None:
+    """The solver's step, pulled back into the local set and proved safe; None if none is left."""
+    local, x = local_set(task, envelope), envelope.centre.x
+    in_set = first_crossing(-local.values, local.jacobian @ step, local.bend(step))
+    proved = envelope.reach(step, np.minimum(4 * envelope.error, envelope.slack / 2))
+    t = min(1.0, PULL_BACK * np.minimum(in_set, proved).min(initial=np.inf))
+    point = task.snap(x + t * step)
+    return point if (point != x).any() and envelope.proves(point) else None

@@ -1,0 +1,1 @@
+"""The convex subproblem of a step, and two solvers for it."""

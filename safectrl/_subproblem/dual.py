@@ -1,0 +1,161 @@
+"""The subproblem by its structure: an interior-point method on the dual, over a working set.
+
+One change of basis makes both H and |s|^2 diagonal. The Hessian of the Lagrangian is then
+diagonal for any multipliers, so Newton's equations reduce to a system in the multipliers alone.
+Only rows that a trial step breaks join the working set, which keeps that system small.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
+
+from safectrl._arrays import Array, norm, ratio
+from safectrl._safety import first_crossing
+from safectrl._subproblem.qcqp import Qcqp, Solution
+
+TOLERANCE = 1e-8  # of the duality gap and the residuals, relative to the terms they are made of
+ROUNDING = 1e-13  # what is left of those terms when they cancel
+MAX_ITERATIONS = 60  # a feasible problem takes about 12
+TO_BOUNDARY = 0.995  # share of the way to zero that a slack or a multiplier may go in one step
+FEW_ROWS = 64  # so few that choosing among them saves nothing
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """values + jacobian z + (curvature |z|^2 + smoothness z.(metric z)) / 2 <= 0."""
+
+    values: Array
+    jacobian: Array
+    curvature: Array
+    smoothness: Array
+    metric: Array
+
+    def bend(self, z: Array) -> Array:
+        return (self.curvature * (z @ z) + self.smoothness * (z @ (self.metric * z))) / 2
+
+    def slopes(self, z: Array) -> Array:
+        weights = np.column_stack([self.curvature, self.smoothness])
+        return np.asarray(self.jacobian + weights @ np.array([z, self.metric * z]))
+
+    def select(self, index: Array, size: Array) -> "_Rows":
+        return _Rows(
+            self.values[index] / size,
+            self.jacobian[index] / size[:, None],
+            self.curvature[index] / size,
+            self.smoothness[index] / size,
+            self.metric,
+        )
+
+
+def solve_dual(qcqp: Qcqp) -> Solution | None:
+    """The solution, or None if the problem is infeasible or too ill-conditioned."""
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            return _solve(qcqp)
+    except (np.linalg.LinAlgError, FloatingPointError):
+        return None
+
+
+def _solve(qcqp: Qcqp) -> Solution | None:
+    basis, rows = _diagonalise(qcqp)
+    gradient = qcqp.gradient @ basis
+    z, multipliers = -gradient, np.zeros(rows.values.size)
+    working = np.zeros(rows.values.size, dtype=bool)
+    while True:
+        slope, bend = rows.jacobian @ z, rows.bend(z)
+        broken = ~working & (rows.values + slope + bend > 0)
+        if not broken.any():
+            step = np.clip(basis @ z, qcqp.lower, qcqp.upper)
+            return Solution(step, multipliers[: qcqp.values.size])
+        # Take the rows that the step meets first, and generously, since each round starts afresh.
+        order = np.argsort(np.where(working, np.inf, first_crossing(-rows.values, slope, bend)))
+        count = FEW_ROWS + z.size // 4 if not working.any() else FEW_ROWS + 2 * broken.sum()
+        working[order[:count]] = True
+        working[np.flatnonzero(broken)[:1]] = True
+        index = np.flatnonzero(working)
+        length = norm(gradient) or 1.0
+        size = np.abs(rows.values[index]) + np.linalg.norm(rows.jacobian[index], axis=1) * length
+        size = np.where(size > 0, size, 1) / length**2
+        found = _interior_point(gradient, rows.select(index, size), length)
+        if found is None:
+            return None
+        z, multipliers[index] = found[0], found[1] / size
+
+
+def _diagonalise(qcqp: Qcqp) -> tuple[Array, _Rows]:
+    """A basis with s = basis z and s'Hs = |z|^2, and the rows and finite bounds in it."""
+    d = qcqp.gradient.size
+    basis = solve_triangular(cholesky(qcqp.hessian), np.eye(d))
+    metric = np.zeros(d)
+    if qcqp.smoothness.any():
+        metric, rotation = np.linalg.eigh(basis.T @ basis)
+        basis = basis @ rotation
+    low, high = np.isfinite(qcqp.lower), np.isfinite(qcqp.upper)
+    flat = np.zeros(low.sum() + high.sum())
+    return basis, _Rows(
+        np.concatenate([qcqp.values, qcqp.lower[low], -qcqp.upper[high]]),
+        np.vstack([qcqp.jacobian @ basis, -basis[low], basis[high]]),
+        np.concatenate([qcqp.curvature, flat]),
+        np.concatenate([qcqp.smoothness, flat]),
+        np.maximum(metric, 0),
+    )
+
+
+def _interior_point(gradient: Array, rows: _Rows, length: float) -> tuple[Array, Array] | None:
+    """Minimise gradient.z + |z|^2 / 2 subject to `rows`, by Mehrotra's predictor and corrector."""
+    k = rows.values.size
+    z, y, slack = np.zeros(gradient.size), np.ones(k), np.full(k, length**2)
+    for _ in range(MAX_ITERATIONS):
+        linear, bend, slopes = rows.jacobian @ z, rows.bend(z), rows.slopes(z)
+        primal = rows.values + linear + bend + slack
+        dual = gradient + z + y @ slopes
+        diagonal = 1 + y @ rows.curvature + (y @ rows.smoothness) * rows.metric
+        gain = abs(gradient @ z + z @ z / 2)
+        enough = TOLERANCE * gain + ROUNDING * length * (norm(z) + TOLERANCE * length)
+        terms = np.abs(rows.values) + np.abs(linear) + bend
+        feasible = (primal - slack <= TOLERANCE * terms + ROUNDING * length * norm(z)).all()
+        if feasible and y @ (slack + np.abs(primal)) + dual @ (dual / diagonal) <= enough:
+            return z, np.where(y * length**2 > slack * TOLERANCE**0.5, y, 0)
+
+        newton = _newton(slopes, diagonal, slack / y)
+        dz, dy = newton(dual, primal - slack)
+        dslack = -slack - slack * dy / y
+        t = min(1.0, _longest(y, dy), _longest(slack, dslack))
+        gap = y @ slack / k
+        target = gap * max(((y + t * dy) @ (slack + t * dslack) / k / gap) ** 3, 1e-3)
+        centring = (target - t * dy * dslack) / y
+        dz, dy = newton(dual, primal - slack + centring + t**2 * rows.bend(dz))
+        dslack = centring - slack - slack * dy / y
+        t = min(1.0, TO_BOUNDARY * min(_longest(y, dy), _longest(slack, dslack)))
+        z, y, slack = z + t * dz, y + t * dy, slack + t * dslack
+    return None
+
+
+def _newton(
+    slopes: Array, diagonal: Array, softness: Array
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """A solver for  diagonal dz + slopes' dy = -dual  and  slopes dz - softness dy = -primal."""
+    few_rows = len(slopes) <= diagonal.size
+    # With more rows than variables, the same equations are smaller when written in dz.
+    half = slopes / np.sqrt(diagonal) if few_rows else slopes.T / np.sqrt(softness)
+    matrix = half @ half.T
+    matrix.flat[:: len(matrix) + 1] += (softness if few_rows else diagonal) + 1e-15 * np.diag(
+        matrix
+    )
+    factor = cho_factor(matrix, check_finite=False, overwrite_a=True)
+
+    def solve(dual: Array, primal: Array) -> tuple[Array, Array]:
+        if few_rows:
+            dy = cho_solve(factor, primal - slopes @ (dual / diagonal), check_finite=False)
+            return -(dual + dy @ slopes) / diagonal, dy
+        dz = -cho_solve(factor, dual + (primal / softness) @ slopes, check_finite=False)
+        return dz, (primal + slopes @ dz) / softness
+
+    return solve
+
+
+def _longest(value: Array, change: Array) -> float:
+    """The largest t with value + t change >= 0."""
+    return float(ratio(value, -change).min())

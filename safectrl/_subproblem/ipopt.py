@@ -1,0 +1,85 @@
+"""The subproblem by CasADi and IPOPT."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from safectrl._arrays import Array, norm, ratio
+from safectrl._safety import first_crossing
+from safectrl._subproblem.qcqp import Qcqp, Solution
+
+# IPOPT prints nothing, and does not widen the bounds as it would by default.
+QUIET_IPOPT: dict[str, Any] = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.bound_relax_factor": 0.0,
+}
+# The problem is scaled to order one, and a slack may end up many digits smaller than that.
+TOLERANCE = 1e-11
+
+
+class IpoptSolver:
+    """Solves problems of d variables and m rows; built once, with the data as parameters."""
+
+    def __init__(self, d: int, m: int) -> None:
+        s = ca.MX.sym("s", d)
+        shapes = [(d, 1), (d, d), (m, 1), (m, d), (m, 1), (m, 1)]
+        g, h, values, jacobian, smoothness, curvature = data = [
+            ca.MX.sym("data", *shape) for shape in shapes
+        ]
+        p = ca.vertcat(*map(ca.vec, data))
+        energy = ca.bilin(h, s, s)
+        rows = values + jacobian @ s + (smoothness * ca.sumsqr(s) + curvature * energy) / 2
+        # Written out, because differentiating the dense products takes far longer than solving.
+        weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", m)
+        slopes = jacobian + smoothness @ s.T + curvature @ (h @ s).T
+        hessian = (weight + ca.dot(multipliers, curvature)) * h
+        hessian += ca.dot(multipliers, smoothness) * ca.MX.eye(d)
+        derivatives = {
+            "jac_g": ca.Function("jac_g", [s, p], [rows, slopes]),
+            "hess_lag": ca.Function("hess_lag", [s, p, weight, multipliers], [ca.triu(hessian)]),
+        }
+        self._solver = ca.nlpsol(
+            "qcqp",
+            "ipopt",
+            {"x": s, "p": p, "f": ca.dot(g, s) + energy / 2, "g": rows},
+            QUIET_IPOPT | derivatives | {"ipopt.tol": TOLERANCE, "ipopt.mu_strategy": "adaptive"},
+        )
+
+    def __call__(self, qcqp: Qcqp) -> Solution | None:
+        """The solution, or None if IPOPT fails."""
+        length = _typical_length(qcqp)
+        cost = norm(qcqp.gradient) * length or 1.0
+        size = np.abs(qcqp.values) + np.linalg.norm(qcqp.jacobian, axis=1) * length
+        size = np.where(size > 0, size, 1)
+        data: list[Array] = [
+            qcqp.gradient * length / cost,
+            qcqp.hessian * length**2 / cost,
+            qcqp.values / size,
+            qcqp.jacobian * length / size[:, None],
+            qcqp.smoothness * length**2 / size,
+            qcqp.curvature * cost / size,
+        ]
+        answer = self._solver(
+            p=np.concatenate([part.ravel(order="F") for part in data]),
+            lbx=qcqp.lower / length,
+            ubx=qcqp.upper / length,
+            ubg=0,
+        )
+        if not self._solver.stats()["success"]:
+            return None
+        step = np.clip(answer["x"].full().ravel() * length, qcqp.lower, qcqp.upper)
+        return Solution(step, np.maximum(answer["lam_g"].full().ravel(), 0) * cost / size)
+
+
+def _typical_length(qcqp: Qcqp) -> float:
+    """A length that the step cannot much exceed."""
+    slopes = np.linalg.norm(qcqp.jacobian, axis=1)
+    balls = first_crossing(np.abs(qcqp.values), -slopes, qcqp.smoothness / 2)
+    free = ratio(norm(qcqp.gradient), np.diag(qcqp.hessian).min())
+    box = norm(qcqp.upper - qcqp.lower)
+    return float(min(balls[balls > 0].min(initial=np.inf), free, box)) or 1.0
