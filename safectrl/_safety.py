@@ -5,6 +5,7 @@ docs/guarantee.md has the assumptions and the proof; the numbers in brackets are
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -35,7 +36,7 @@ class Envelope:
     travelled: float = 0.0
     previous: Sample | None = None
 
-    @property
+    @cached_property
     def error(self) -> Array:
         """Bound (m,) on the error of the values measured at the centre."""
         return self.centre.error(self.gradient)

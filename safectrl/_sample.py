@@ -26,6 +26,11 @@ class Sample:
     blur: Array  # (d,) how far the input that the plant saw may lie from x
     spacing: Array  # (d,) the shortest move away from x that the plant would notice
 
+    @property
+    def least_move(self) -> Array:
+        """The shortest move (d,) whose effect stands well clear of rounding."""
+        return np.maximum(100 * self.precision * (np.abs(self.x) + 1), self.spacing)
+
     def error(self, gradient: Array | None = None) -> Array:
         """Bound (m,) on |measured - true|: noise, plus rounding of the values and of x."""
         error = self.noise + self.precision * self.magnitude

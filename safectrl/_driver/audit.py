@@ -26,6 +26,7 @@ class Audit:
         self._proof = None if proof is None else _from_stated_constants(proof, assumptions)
         if self._proof is not None:
             self._interval, self._too_steep = self._proof.interval(points), self._proof.too_steep()
+            self._input_error = self._proof.error - self._proof.centre.error()
             self._proved = self._interval.proved & (not assumptions.missing)
 
     def proves(self, row: int) -> bool:
@@ -37,10 +38,12 @@ class Audit:
         if self._proof is None:
             return Verdict(proved=False)
         interval, proved = self._interval, self.proves(row)
-        if not np.array_equal(sample.x, self._points[row]):
+        error = sample.error() + self._input_error  # a probe's is the centre's, and costly
+        if len(self._points) == 1 or not np.array_equal(sample.x, self._points[row]):
+            error = sample.error(self._proof.gradient)
             interval, row = self._proof.interval(sample.x[None]), 0
             proved = bool(interval.proved[0]) and not self._assumptions.missing
-        steep, bent = interval.refuted(row, sample, sample.error(self._proof.gradient))
+        steep, bent = interval.refuted(row, sample, error)
         wrong: dict[str, Mask] = {"lipschitz": steep | self._too_steep, "smoothness": bent}
         return Verdict(
             proved, {name: int(rows.argmax()) for name, rows in wrong.items() if rows.any()}
@@ -49,10 +52,9 @@ class Audit:
 
 def _from_stated_constants(proof: Envelope, assumptions: Assumptions) -> Envelope:
     """`proof` if it assumes no more than the user did; otherwise only what its centre proves."""
-    m = proof.lipschitz.size
-    lipschitz, smoothness = assumptions.each("lipschitz", m), assumptions.each("smoothness", m)
+    lipschitz, smoothness = assumptions.constants(proof.lipschitz.size)
     as_cautious = (proof.lipschitz >= lipschitz).all() and (proof.smoothness >= smoothness).all()
-    if type(proof) is Envelope and as_cautious:
+    if as_cautious:
         return proof
     return Envelope(proof.centre, lipschitz, smoothness)
 

@@ -12,6 +12,7 @@ from safectrl._driver.record import Record
 from safectrl._driver.settings import Policy
 from safectrl._methods.base import NO_ROOM, Batch, Steps, Task
 from safectrl._result import Ending, Status
+from safectrl._safety import Envelope
 from safectrl._sample import Sample
 
 ENLARGEMENT = 3.0  # of L and M after a violation (Guo et al., Remark 4)
@@ -200,9 +201,10 @@ class Run:
         return bool(self._ledger.assumptions.noise_std.any() and affordable and allowed)
 
     def _search(self, leg: Leg) -> Steps[Ending]:
-        """Measure the start, if that is still to do, and hand over to the method."""
-        assumptions = self._ledger.assumptions
-        (start,) = yield Batch(self._ledger.best_asked[None, self._free])
+        """Measure the start, as often as this leg asks, and hand over to the method."""
+        best = self._ledger.best
+        proof = None if best is None else Envelope(self._narrow(best), *self._constants(1.0))
+        (start,) = yield Batch(self._ledger.best_asked[None, self._free], proof)
         margins = start.constraints + start.noise
         if (margins >= 0).any():
             if (start.constraints < 0).all() and self._can_repeat_more():
@@ -213,21 +215,11 @@ class Run:
             raise self._bad_start(f"{self._problem.name(row)} is {start.constraints[row]:.6g}")
         if not self._free.any():
             return Ending(Status.CONVERGED, "Converged: the bounds fix every variable.")
-        lipschitz, smoothness = (
-            assumptions.each(name, margins.size) for name in ("lipschitz", "smoothness")
-        )
-        if leg.caution > 1:  # no factor would enlarge a 0
-            smoothness = np.where(
-                smoothness > 0,
-                smoothness,
-                np.where(np.isfinite(lipschitz), lipschitz, 1) / ENLARGEMENT**2,
-            )
         task = Task(
-            start=start,
-            lower=self._problem.lower[self._free],
-            upper=self._problem.upper[self._free],
-            lipschitz=lipschitz * leg.caution,
-            smoothness=smoothness * leg.caution,
+            start,
+            self._problem.lower[self._free],
+            self._problem.upper[self._free],
+            *self._constants(leg.caution),
             caution=leg.caution,
             snap=lambda points: self._ledger.grid.snap(self._embed(points))[..., self._free],
             free=self._free,
@@ -235,6 +227,9 @@ class Run:
             progress=self.record.progress,
         )
         return (yield from self.policy.method.search(task))
+
+    def _constants(self, caution: float) -> tuple[Array, Array]:
+        return self._ledger.assumptions.constants(self._ledger.m or 0, caution)
 
     def _embed(self, points: Array) -> Array:
         """The user's variables, (..., d), at points given in the free ones."""

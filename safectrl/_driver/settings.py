@@ -100,6 +100,15 @@ class Assumptions:
         value = getattr(self, name)
         return np.full(m, np.inf) if value is None else one_each(value, m, name, "constraint")
 
+    def constants(self, m: int, caution: float = 1.0) -> tuple[Array, Array]:
+        """L and M for m constraints, enlarged by the factor `caution`."""
+        lipschitz, smoothness = self.each("lipschitz", m), self.each("smoothness", m)
+        if caution > 1:  # no factor would enlarge a 0
+            lipschitz = np.where(lipschitz > 0, lipschitz, 1)
+            tenth = np.nan_to_num(lipschitz, posinf=1) / 10
+            smoothness = np.where(smoothness > 0, smoothness, tenth)
+        return lipschitz * caution, smoothness * caution
+
     def as_plain(self) -> dict[str, Any]:
         """The arguments that `parse` turns back into this."""
         return {item.name: np.asarray(getattr(self, item.name)).tolist() for item in fields(self)}

@@ -49,7 +49,7 @@ class SzoQq(Method):
     def search(self, task: Task) -> Steps[Ending]:
         envelope, (m, d) = task.envelope(), (task.lipschitz.size, task.lower.size)
         epigraph = self.linear_cost is None
-        solve = IpoptSolver(d + epigraph, m + epigraph)
+        solve = IpoptSolver()
         cost_smoothness = float(task.smoothness.max(initial=0))
         level = lowest = task.start.cost  # level is the epigraph variable
         improved = 0
@@ -111,7 +111,7 @@ def local_set(
 ) -> Qcqp:
     """gradient.s + mu |s|^2 over the local feasible set f + G s + 2 M |s|^2 <= 0 (equation 8)."""
     assert envelope.gradient is not None
-    here, (m, d) = envelope.centre, envelope.gradient.shape
+    here, d = envelope.centre, task.lower.size
     reserve = np.minimum(ROUNDING_RESERVE * envelope.error, -here.constraints / 2)
     return Qcqp(
         gradient=np.zeros(d) if gradient is None else gradient,
@@ -119,7 +119,6 @@ def local_set(
         values=here.constraints + reserve,
         jacobian=envelope.gradient,
         smoothness=4 * envelope.smoothness,
-        curvature=np.zeros(m),
         lower=task.lower - here.x,
         upper=task.upper - here.x,
     )
@@ -134,7 +133,6 @@ def with_epigraph(local: Qcqp, value: float, gradient: Array, smoothness: float,
         values=np.append(local.values, value),
         jacobian=np.block([[local.jacobian, np.zeros((m, 1))], [gradient, -1]]),
         smoothness=np.append(local.smoothness, 4 * smoothness),
-        curvature=np.zeros(m + 1),
         lower=np.append(local.lower, -np.inf),
         upper=np.append(local.upper, np.inf),
     )

@@ -24,26 +24,23 @@ FEW_ROWS = 64  # so few that choosing among them saves nothing
 
 @dataclass(frozen=True)
 class _Rows:
-    """values + jacobian z + (curvature |z|^2 + smoothness z.(metric z)) / 2 <= 0."""
+    """values + jacobian z + smoothness z.(metric z) / 2 <= 0."""
 
     values: Array
     jacobian: Array
-    curvature: Array
     smoothness: Array
     metric: Array
 
     def bend(self, z: Array) -> Array:
-        return (self.curvature * (z @ z) + self.smoothness * (z @ (self.metric * z))) / 2
+        return self.smoothness * float(z @ (self.metric * z)) / 2
 
     def slopes(self, z: Array) -> Array:
-        weights = np.column_stack([self.curvature, self.smoothness])
-        return np.asarray(self.jacobian + weights @ np.array([z, self.metric * z]))
+        return self.jacobian + np.outer(self.smoothness, self.metric * z)
 
     def select(self, index: Array, size: Array) -> "_Rows":
         return _Rows(
             self.values[index] / size,
             self.jacobian[index] / size[:, None],
-            self.curvature[index] / size,
             self.smoothness[index] / size,
             self.metric,
         )
@@ -97,7 +94,6 @@ def _diagonalise(qcqp: Qcqp) -> tuple[Array, _Rows]:
     return basis, _Rows(
         np.concatenate([qcqp.values, qcqp.lower[low], -qcqp.upper[high]]),
         np.vstack([qcqp.jacobian @ basis, -basis[low], basis[high]]),
-        np.concatenate([qcqp.curvature, flat]),
         np.concatenate([qcqp.smoothness, flat]),
         np.maximum(metric, 0),
     )
@@ -111,7 +107,7 @@ def _interior_point(gradient: Array, rows: _Rows, length: float) -> tuple[Array,
         linear, bend, slopes = rows.jacobian @ z, rows.bend(z), rows.slopes(z)
         primal = rows.values + linear + bend + slack
         dual = gradient + z + y @ slopes
-        diagonal = 1 + y @ rows.curvature + (y @ rows.smoothness) * rows.metric
+        diagonal = 1 + (y @ rows.smoothness) * rows.metric
         gain = abs(gradient @ z + z @ z / 2)
         enough = TOLERANCE * gain + ROUNDING * length * (norm(z) + TOLERANCE * length)
         terms = np.abs(rows.values) + np.abs(linear) + bend

@@ -23,35 +23,15 @@ TOLERANCE = 1e-11
 
 
 class IpoptSolver:
-    """Solves problems of d variables and m rows; built once, with the data as parameters."""
+    """Solves problems of one size. It is built for the first, with the data as parameters."""
 
-    def __init__(self, d: int, m: int) -> None:
-        s = ca.MX.sym("s", d)
-        shapes = [(d, 1), (d, d), (m, 1), (m, d), (m, 1), (m, 1)]
-        g, h, values, jacobian, smoothness, curvature = data = [
-            ca.MX.sym("data", *shape) for shape in shapes
-        ]
-        p = ca.vertcat(*map(ca.vec, data))
-        energy = ca.bilin(h, s, s)
-        rows = values + jacobian @ s + (smoothness * ca.sumsqr(s) + curvature * energy) / 2
-        # Written out, because differentiating the dense products takes far longer than solving.
-        weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", m)
-        slopes = jacobian + smoothness @ s.T + curvature @ (h @ s).T
-        hessian = (weight + ca.dot(multipliers, curvature)) * h
-        hessian += ca.dot(multipliers, smoothness) * ca.MX.eye(d)
-        derivatives = {
-            "jac_g": ca.Function("jac_g", [s, p], [rows, slopes]),
-            "hess_lag": ca.Function("hess_lag", [s, p, weight, multipliers], [ca.triu(hessian)]),
-        }
-        self._solver = ca.nlpsol(
-            "qcqp",
-            "ipopt",
-            {"x": s, "p": p, "f": ca.dot(g, s) + energy / 2, "g": rows},
-            QUIET_IPOPT | derivatives | {"ipopt.tol": TOLERANCE, "ipopt.mu_strategy": "adaptive"},
-        )
+    def __init__(self) -> None:
+        self._solver: Any = None
 
     def __call__(self, qcqp: Qcqp) -> Solution | None:
         """The solution, or None if IPOPT fails."""
+        if self._solver is None:
+            self._solver = _build(*qcqp.jacobian.shape)
         length = _typical_length(qcqp)
         cost = norm(qcqp.gradient) * length or 1.0
         size = np.abs(qcqp.values) + np.linalg.norm(qcqp.jacobian, axis=1) * length
@@ -62,7 +42,6 @@ class IpoptSolver:
             qcqp.values / size,
             qcqp.jacobian * length / size[:, None],
             qcqp.smoothness * length**2 / size,
-            qcqp.curvature * cost / size,
         ]
         answer = self._solver(
             p=np.concatenate([part.ravel(order="F") for part in data]),
@@ -74,6 +53,28 @@ class IpoptSolver:
             return None
         step = np.clip(answer["x"].full().ravel() * length, qcqp.lower, qcqp.upper)
         return Solution(step, np.maximum(answer["lam_g"].full().ravel(), 0) * cost / size)
+
+
+def _build(m: int, d: int) -> Any:
+    s = ca.MX.sym("s", d)
+    g, h, values, jacobian, smoothness = data = [
+        ca.MX.sym("data", *shape) for shape in [(d, 1), (d, d), (m, 1), (m, d), (m, 1)]
+    ]
+    p = ca.vertcat(*map(ca.vec, data))
+    rows = values + jacobian @ s + smoothness * ca.sumsqr(s) / 2
+    # Written out, because differentiating the dense products takes far longer than solving.
+    weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", m)
+    hessian = weight * h + ca.dot(multipliers, smoothness) * ca.MX.eye(d)
+    derivatives = {
+        "jac_g": ca.Function("jac_g", [s, p], [rows, jacobian + smoothness @ s.T]),
+        "hess_lag": ca.Function("hess_lag", [s, p, weight, multipliers], [ca.triu(hessian)]),
+    }
+    return ca.nlpsol(
+        "qcqp",
+        "ipopt",
+        {"x": s, "p": p, "f": ca.dot(g, s) + ca.bilin(h, s, s) / 2, "g": rows},
+        QUIET_IPOPT | derivatives | {"ipopt.tol": TOLERANCE, "ipopt.mu_strategy": "adaptive"},
+    )
 
 
 def _typical_length(qcqp: Qcqp) -> float:

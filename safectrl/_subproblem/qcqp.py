@@ -11,7 +11,7 @@ from safectrl._arrays import Array
 class Qcqp:
     """Minimise g.s + s'Hs / 2 over lower <= s <= upper, subject to, for each row i,
 
-        values_i + jacobian_i.s + (smoothness_i |s|^2 + curvature_i s'Hs) / 2 <= 0.
+        values_i + jacobian_i.s + smoothness_i |s|^2 / 2 <= 0.
 
     `gradient` g is (d,), `hessian` H is (d, d) and positive definite, and `jacobian` is (m, d).
     """
@@ -21,7 +21,6 @@ class Qcqp:
     values: Array
     jacobian: Array
     smoothness: Array
-    curvature: Array
     lower: Array
     upper: Array
 
@@ -31,7 +30,7 @@ class Qcqp:
 
     def bend(self, step: Array) -> Array:
         """The quadratic part (m,) of each row."""
-        return (self.smoothness * (step @ step) + self.curvature * (step @ self.hessian @ step)) / 2
+        return self.smoothness * float(step @ step) / 2
 
     def rows(self, step: Array) -> Array:
         """The left-hand sides (m,)."""

@@ -7,101 +7,127 @@ import numpy as np
 
 from safectrl._arrays import Array, norm, ratio
 from safectrl._methods.safe_sqp.gradients import Gradients
+from safectrl._methods.safe_sqp.scale import variable_scale
 
 Prior = Callable[[Array, Array], Array]  # (x, multipliers) to a guess at the Lagrangian's Hessian
 
 MEMORY = 40  # secants kept for the Hessian
-ROW_MEMORY = 3  # secants kept for the constraints' own curvature
-DAMPING = 0.2  # Powell's: one secant lowers the curvature along its step to no less than this share
-SAME_SCALE = 4.0  # variables whose sizes seem to differ by less are treated alike
+RECENT = 3  # secants that set the level of its first guess
+DAMPING = 0.2  # share of its curvature that the model keeps along a step where none was found
+RELIEF = 0.7  # concave constraints may cancel this share of the other curvature, and no more
+PRIOR_LEEWAY = 2.0  # a prior's level is left alone unless it is off by more than this factor
+PRIOR_CREDIT = 3.0  # and it is dropped only if it fits this many times worse than no prior
 MAX_CONDITION = 1e10  # of the scaled Hessian, so that it can be factorised
-import os
-
-GM = os.environ.get("GM", "a")
 
 
 class Curvature:
-    """The Hessian of the Lagrangian: damped BFGS on top of a prior, or of a scaled identity."""
+    """The Hessian of the Lagrangian: BFGS on top of a prior, or of a scaled identity.
+
+    It is rebuilt from the stored secants at each iteration, so a better first guess, such as the
+    prior at the new point, pays off at once.
+    """
 
     def __init__(self, first: Gradients, prior: Prior | None) -> None:
-        self._prior = prior
-        self._latest = first
+        self._prior, self._latest = prior, first
         self._largest = np.abs(np.vstack([first.cost, first.jacobian]))
+        self._per_start = ratio(1, np.abs(first.centre.x), 0.0)  # x0 hints at the sizes too
         self._secants: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
-        self._row_secants: deque[tuple[Array, Array]] = deque(maxlen=ROW_MEMORY)
-        self.scale = _variable_scale(self._largest)
-        self.level = 1.0  # curvature in scaled variables, until a secant tells better
+        self._turns: deque[tuple[Array, Array]] = deque(maxlen=2)
+        self._level = 1.0
+        self._forgotten = False
+        self.cost_bends: Array | None = None  # the cost's own second derivatives, if measured
+        self._rebuild(np.zeros(first.error.size))
 
-    @property
-    def informed(self) -> bool:
-        return self._prior is not None or bool(self._secants)
+    def start_at(self, level: float) -> None:
+        """Assume this curvature in the scaled variables, until a secant tells better."""
+        self._level = level
+        self._rebuild(np.zeros(self._latest.error.size))
 
     def update(self, new: Gradients, multipliers: Array) -> None:
         """Learn from the change of the gradients since the last ones."""
         old, self._latest = self._latest, new
         self._largest = np.maximum(self._largest, np.abs(np.vstack([new.cost, new.jacobian])))
-        self.scale = _variable_scale(self._largest)
-        step = new.centre.x - old.centre.x
-        # A forward difference is the gradient half a probe away.
-        step = step + (new.steps - old.steps) / 2 * 0
-        if not step.any():
-            return
-        doubt = norm(step / new.steps) + norm(step / old.steps)
-        bends = (new.jacobian - old.jacobian) @ step
-        self._row_secants.append((step, np.maximum(bends - doubt * new.error, 0)))
-        change = new.lagrangian(multipliers) - old.lagrangian(multipliers)
-        noise = doubt * new.lagrangian_error(multipliers)
-        expected = step @ self.hessian(multipliers) @ step
-        if max(abs(change @ step), expected) > 2 * noise:
-            self._secants.append((step, change))
+        if (step := new.centre.x - old.centre.x).any():
+            self._turns.append((step, new.turn_since(old)))
+            change = self._change(step, old, new, multipliers)
+            errors = norm(step / new.steps) + norm(step / old.steps)
+            clear = 2 * errors * new.lagrangian_error(multipliers)
+            if max(abs(change @ step), step @ self.hessian @ step) > clear:
+                self._secants.append((step, change))
+        self._rebuild(multipliers)
 
-    def forget(self) -> None:
-        """Drop all that may have led the search astray."""
+    def forget(self) -> bool:
+        """Drop all that may have led the search astray. False if that was tried already."""
+        tried, self._forgotten = self._forgotten, True
         self._secants.clear()
         self._prior = None
+        return not tried
 
-    def hessian(self, multipliers: Array) -> Array:
-        """A positive definite (d, d) model at the latest gradients."""
-        hessian = self._initial(multipliers)
+    @property
+    def diagonal(self) -> Array:
+        """The best guess (d,) at the second derivative along each variable."""
+        return np.diag(self.hessian) if self.cost_bends is None else self.cost_bends
+
+    def cost_share(self, multipliers: Array) -> float:
+        """How much of the Hessian the cost accounts for, along the last step."""
+        if not self._turns:
+            return 1.0
+        step, turn = self._turns[-1]
+        rows = multipliers @ np.maximum(turn @ step, 0)
+        return float(np.clip(1 - ratio(rows, step @ self.hessian @ step), DAMPING / 2, 1))
+
+    def of_rows(self, scale: Array, sideways: float) -> Array:
+        """Each constraint's recent curvature (m,), in variables of size `scale`.
+
+        A gradient that turned without steepening counts with the share `sideways`.
+        """
+        bends = [np.zeros_like(self._latest.error)]
+        for step, turn in self._turns:
+            length = norm(step / scale)
+            bends += [turn @ step / length**2, sideways * np.sqrt(turn**2 @ scale**2) / length]
+        return np.asarray(np.max(bends, axis=0))
+
+    def _change(self, step: Array, old: Gradients, new: Gradients, multipliers: Array) -> Array:
+        turn = new.jacobian - old.jacobian
+        concave = turn @ step < 0
+        bias = self.diagonal * (new.steps - old.steps) / 2
+        change = new.cost - old.cost - bias + (multipliers * ~concave) @ turn
+        relief = (multipliers * concave) @ turn
+        share = np.clip(ratio(RELIEF * (change @ step), -relief @ step, 0.0), 0, 1)
+        return np.asarray(change + share * relief)
+
+    def _rebuild(self, multipliers: Array) -> None:
+        self.scale = variable_scale(np.vstack([self._largest, self._per_start]))
+        prior = self._fitted_prior(multipliers)
+        self.has_prior = prior is not None
+        levels = [s @ y / norm(s / self.scale) ** 2 for s, y in self._secants if s @ y > 0]
+        # The lowest: BFGS soon raises a curvature that is too low, and is slow to lower one.
+        self._level = min(levels[-RECENT:], default=self._level)
+        hessian = np.diag(self._level / self.scale**2) if prior is None else prior
         for step, change in self._secants:
             image = hessian @ step
-            expected, found = step @ image, step @ change
-            if found < DAMPING * expected and (
-                found <= 0 or GM.endswith("d") or found < 1e-3 * expected
-            ):
-                weight = (1 - DAMPING) * expected / (expected - found)
-                change = weight * change + (1 - weight) * image
-            if expected > 0:
-                both = np.array([change, image])
-                hessian += (both.T * [1 / (step @ change), -1 / expected]) @ both
-        hessian = (hessian + hessian.T) / 2
-        return hessian + np.diag(np.diag(hessian) / MAX_CONDITION)
+            if (expected := step @ image) > 0:
+                found = change if step @ change > 1e-6 * expected else DAMPING * image
+                both = np.array([found, image])
+                hessian += (both.T * [1 / (step @ found), -1 / expected]) @ both
+        self.hessian = (hessian + hessian.T) / 2 + np.diag(np.diag(hessian) / MAX_CONDITION)
 
-    def of_rows(self, hessian: Array) -> Array:
-        """Each constraint's curvature (m,) along the last steps, as a multiple of `hessian`'s."""
-        shares = [ratio(bends, step @ hessian @ step, 0.0) for step, bends in self._row_secants]
-        return np.asarray(np.max([np.zeros_like(self._latest.error), *shares], axis=0))
-
-    def _initial(self, multipliers: Array) -> Array:
-        if self._prior is not None:
-            prior = _convexified(self._prior(self._latest.centre.x, multipliers))
-            if prior is not None:
-                levels = [s @ y / (s @ prior @ s) for s, y in self._secants if s @ y > 0]
-                level = np.exp(np.mean(np.log(levels))) if levels else 1.0
-                return prior * (level / np.clip(level, 0.5, 2))
-        levels = [s @ y / norm(s / self.scale) ** 2 for s, y in self._secants if s @ y > 0]
-        ups = [norm(y * self.scale) ** 2 / (s @ y) for s, y in self._secants if s @ y > 0]
-        if levels:
-            self.level = {
-                "a": levels[-1],
-                "b": min(levels),
-                "c": ups[-1],
-                "e": np.sqrt(ups[-1] * levels[-1]),
-                "f": np.exp(np.mean(np.log(levels))),
-                "g": min(levels[-3:]),
-                "h": min(levels) / 2,
-            }[GM[0]]
-        return np.diag(self.level / self.scale**2)
+    def _fitted_prior(self, multipliers: Array) -> Array | None:
+        """The prior at the level that the secants show; None if they speak against its shape."""
+        if self._prior is None:
+            return None
+        prior = _convexified(self._prior(self._latest.centre.x, multipliers))
+        pairs = [(s, y) for s, y in self._secants if s @ y > 0]
+        if prior is None or not pairs:
+            return prior
+        s, y = np.transpose(pairs, (1, 0, 2))
+        along, across = ((s @ prior) * s).sum(1), (np.linalg.solve(prior, y.T).T * y).sum(1)
+        # along * across is least where the matrix maps each s onto a multiple of its y.
+        without = ((s / self.scale) ** 2).sum(1) * ((y * self.scale) ** 2).sum(1)
+        if _geometric_mean(along * across / without) > PRIOR_CREDIT:
+            return None
+        level = _geometric_mean((s * y).sum(1) / along)
+        return prior * (level / float(np.clip(level, 1 / PRIOR_LEEWAY, PRIOR_LEEWAY)))
 
 
 def _convexified(matrix: Array) -> Array | None:
@@ -112,24 +138,9 @@ def _convexified(matrix: Array) -> Array | None:
     size = np.where(size > 0, size, size.max())
     sizes = np.outer(size, size)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / sizes)
-    values = np.maximum(np.abs(values), np.abs(values).max() / MAX_CONDITION**0.75)
+    values = np.maximum(np.abs(values), 100 * np.abs(values).max() / MAX_CONDITION)
     return np.asarray((vectors * values) @ vectors.T * sizes)
 
 
-def _variable_scale(largest: Array) -> Array:
-    """The size (d,) of each variable that evens out the rows and columns of the gradients."""
-    used = largest.any(axis=0)
-    scale = np.ones(used.size)
-    # A row on one variable alone says nothing about how it compares with the others.
-    squares = largest[(largest > 0).sum(axis=1) > 1][:, used] ** 2
-    if not squares.any(axis=0).all() or not squares.size:
-        return scale
-    weights = np.ones(squares.shape[1])
-    for _ in range(8):
-        weights = (
-            ratio(1, squares @ weights, 0.0) @ (squares > 0) * 0 + (squares > 0).sum(axis=0)
-        ) / (ratio((squares > 0).sum(axis=1), squares @ weights, 0.0) @ squares)
-    logs = np.log(weights) / 2
-    logs -= np.median(logs)
-    scale[used] = np.exp(logs - np.clip(logs, -np.log(SAME_SCALE), np.log(SAME_SCALE)))
-    return scale
+def _geometric_mean(values: Array) -> float:
+    return float(np.exp(np.log(values).mean()))

@@ -12,7 +12,7 @@ from safectrl._sample import Sample
 
 @dataclass(frozen=True)
 class Gradients:
-    """Of the cost (d,) and the constraints (m, d) at `centre`, from probes of length `steps`."""
+    """Of the cost (d,) and the constraints (m, d) at `centre`, from probes `steps` (d,) away."""
 
     centre: Sample
     steps: Array
@@ -26,14 +26,20 @@ class Gradients:
         steps, cost, jacobian = differences(centre, probes)
         return cls(centre, steps, cost, jacobian, centre.cost_error(cost), centre.error(jacobian))
 
-    def lagrangian(self, multipliers: Array) -> Array:
-        """The gradient (d,) of cost + multipliers . constraints."""
-        return np.asarray(self.cost + multipliers @ self.jacobian)
+    @property
+    def slack(self) -> Array:
+        return -self.centre.constraints - self.error
 
     def lagrangian_error(self, multipliers: Array) -> float:
-        """The error of a measured value of that sum."""
+        """The error of a measured value of cost + multipliers . constraints."""
         return self.cost_error + float(multipliers @ self.error)
 
     def doubt(self, step: Array) -> float:
         """How many errors of a value the measured slope along `step` may be off by."""
         return 2 * float(np.abs(step / self.steps).sum())
+
+    def turn_since(self, old: "Gradients") -> Array:
+        """How the constraints' gradients (m, d) have changed, beyond what errors explain."""
+        turn = self.jacobian - old.jacobian
+        errors = np.outer(self.error, 2 / np.abs(self.steps) + 2 / np.abs(old.steps))
+        return np.asarray(turn - np.clip(turn, -errors, errors))

@@ -1,6 +1,5 @@
 """Where to head next: a QCQP on the model of the cost and the bounds on the constraints."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,116 +9,128 @@ from safectrl._methods.base import Task
 from safectrl._methods.safe_sqp.curvature import Curvature
 from safectrl._methods.safe_sqp.gradients import Gradients
 from safectrl._methods.safe_sqp.guard import Guard
+from safectrl._subproblem import Solver
 from safectrl._subproblem.qcqp import Qcqp, Solution
 
-Solver = Callable[[Qcqp], Solution | None]
-import os
-
-E = lambda k, v: float(os.environ.get(k, v))
-KEEP_PROVED = E("KP", 3e-3)  # share of each slack that a step leaves
-KEEP_GUESSED = E("KG", 0.1)
-ROW_MARGIN = E(
-    "RM", 1.5
-)  # on a constraint's measured curvature, so that a straight walk stays inside
-THROTTLED = E("TH", 2.0)  # the proof's curvature over the model's, from which on walking pays
-MAX_STRETCH = 1e4  # a walk of about 300 rollouts
-NEGLIGIBLE = 0.1  # share of the room that gradient errors may take before they are planned for
+KEEP_PROVED, KEEP_GUESSED = 3e-3, 0.05  # share of each slack that a step leaves
+MAX_RECOVERY = 4.0  # a slack below its reserve is raised by at most this factor in one step
+BARRIER = 0.05  # share of a guessed step's gain that may be spent on staying off the limits
+ROW_MARGIN = 1.5  # on a constraint's measured curvature, so that a straight walk stays inside
+SIDEWAYS = 0.3  # see Curvature.of_rows
+THROTTLED = 2.0  # the proof's curvature over the model's, from which on a walk pays
+MAX_STRETCH = 1e8
+MAX_SOLVES = 4
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A `step` (d,) that should change the cost by `gain`, and leave `keep` (m,) of each slack."""
+    """A `step` (d,) that should lower the cost by `gain`."""
 
     step: Array
-    multipliers: Array
-    keep: Array
     gain: float
-    hessian: Array
-    reserve: Array  # (m,) the slack that is held back for the probes
+    multipliers: Array
+    cost_gradient: Array  # (d,) less the bias of the probes
+    keep: Array  # (m,) the slack that no sample on the way may eat into
+    reserve: Array  # (m,) the slack that probes need
+    credit: float  # the cost that the step pays on purpose, to win slack back
 
 
 class Planner:
-    """Plans steps, each starting from the multipliers and the stretch of the one before.
+    """Plans steps, each from the multipliers and the stretch of the one before.
 
     Where the smoothness constant is far above the real curvature, one proved step is short. The
-    plan then uses the constant divided by `stretch`, and the walk gets there in several steps.
+    plan then uses the constant divided by a stretch n, and the walk gets there in about
+    sqrt(8 n) proved steps: far fewer rollouts than n rounds of probes.
     """
 
     def __init__(self, task: Task, guard: Guard, solve: Solver) -> None:
         self._task, self._guard, self._solve = task, guard, solve
-        self.multipliers = np.zeros(task.lipschitz.size)
+        self._multipliers = np.zeros(task.lipschitz.size)
         self._stretch = 1.0
 
     def plan(self, at: Gradients, curvature: Curvature) -> Plan | None:
-        guard, x = self._guard, at.centre.x
-        hessian = curvature.hessian(self.multipliers)
-        row_shares = curvature.of_rows(hessian)
+        """The next step, or None if no solver finds one."""
+        guessing, x, slack = self._guard.guessing, at.centre.x, at.slack
+        # A stated constant refers to the user's own units.
+        scale = curvature.scale if guessing else np.ones(x.size)
         # The rows bring their own curvature, which the Lagrangian's would count again.
-        share = float(np.clip(1 - self.multipliers @ row_shares, 0.1, 1))
-        slack = -at.centre.constraints - at.error
-        span = at.centre.magnitude + np.abs(at.jacobian) @ np.abs(x - self._task.start.x)
-        reserve = (
-            3 * at.error
-            + E("RS", 1) * np.cbrt(at.error**2 * span)
-            + 4 * np.abs(at.jacobian) @ at.centre.spacing
-        )
-        keep = np.maximum(
-            slack * (KEEP_GUESSED if guard.guessing else KEEP_PROVED),
-            np.minimum(reserve, 4 * slack),
-        )
-        smoothness = np.zeros(slack.size) if guard.guessing else guard.envelope.smoothness
+        share = curvature.cost_share(self._multipliers)
+        gradient = at.cost - share * curvature.diagonal * at.steps / 2
+        reserve = self._reserve(at)
+        least = slack * (KEEP_GUESSED if guessing else KEEP_PROVED)
+        wanted = np.maximum(least, np.minimum(reserve, MAX_RECOVERY * slack))
         qcqp = Qcqp(
-            gradient=at.cost - share * np.diag(hessian) * at.steps / 2,  # less the probes' bias
-            hessian=share * hessian,
-            values=keep - slack,
-            jacobian=at.jacobian,
-            smoothness=smoothness,
-            curvature=ROW_MARGIN * row_shares / share,
-            lower=self._task.lower - x,
-            upper=self._task.upper - x,
+            gradient=gradient * scale,
+            hessian=share * curvature.hessian * np.outer(scale, scale),
+            values=wanted - slack,
+            jacobian=at.jacobian * scale,
+            smoothness=ROW_MARGIN * curvature.of_rows(scale, SIDEWAYS if guessing else 0),
+            lower=(self._task.lower - x) / scale,
+            upper=(self._task.upper - x) / scale,
         )
-        solution = self._refine(qcqp, at, hessian)
-        if solution is None and (keep >= slack).any():  # there is no way back to the reserve
-            keep = np.minimum(keep, 0.9 * slack)
-            solution = self._refine(replace(qcqp, values=keep - slack), at, hessian)
-        if solution is None:
+        # Corners may leave no way back to the reserve. The second try has s = 0 inside it.
+        for aim in wanted, np.minimum(wanted, 0.9 * slack):
+            qcqp = replace(qcqp, values=aim - slack)
+            if guessing:
+                solution, qcqp = self._off_the_limits(qcqp, slack)
+            else:
+                solution = self._within_the_proof(qcqp, share, slack)
+            if solution is not None:
+                break
+        else:
             return None
-        self.multipliers = solution.multipliers
-        gain = -qcqp.objective(solution.step)
+        self._multipliers, gain = solution.multipliers, -qcqp.objective(solution.step)
+        credit = float(self._multipliers @ np.maximum(qcqp.values, 0))
         return Plan(
-            solution.step, self.multipliers, np.minimum(keep, slack) * 0.9, gain, hessian, reserve
+            step=solution.step * scale,
+            gain=gain,
+            multipliers=self._multipliers,
+            cost_gradient=gradient,
+            keep=np.minimum(0.9 * aim, slack / 2),
+            reserve=reserve,
+            credit=credit if credit > gain / 10 else 0.0,
         )
 
-    def _refine(self, qcqp: Qcqp, at: Gradients, hessian: Array) -> Solution | None:
-        """Solve, and again if the step calls for another stretch or has large gradient errors."""
-        if self._guard.guessing:
-            return self._solve(qcqp)
-        bends, solution = qcqp.smoothness, None
-        errors = self._guard.envelope.gradient_error
-        for _ in range(4):
-            found = self._solve(self._stretched(qcqp, bends))
-            if found is None or not found.step.any():
+    def _reserve(self, at: Gradients) -> Array:
+        """The slack at which its price balances the gradient error that short probes cause."""
+        span = at.centre.magnitude + np.abs(at.jacobian) @ np.abs(at.centre.x - self._task.start.x)
+        error = at.error + np.minimum(ratio(at.cost_error, self._multipliers, 0.0), 1e-4 * span)
+        ticks = 4 * np.abs(at.jacobian) @ at.centre.spacing
+        return np.asarray(3 * at.error + np.cbrt(error**2 * span) + ticks)
+
+    def _off_the_limits(self, qcqp: Qcqp, slack: Array) -> tuple[Solution | None, Qcqp]:
+        """Solve with slacks in step with the gain. One that collapsed early would jam the walk."""
+        if (solution := self._solve(qcqp)) is None:
+            return None, qcqp
+        prices = solution.multipliers * np.count_nonzero(solution.multipliers)
+        wide = ratio(BARRIER * max(-qcqp.objective(solution.step), 0), prices, 0.0)
+        wide = np.minimum(wide, np.abs(qcqp.jacobian) @ np.abs(solution.step) / 10)
+        wider = replace(qcqp, values=np.maximum(qcqp.values, wide - slack))
+        if (wide > 2 * (qcqp.values + slack)).any() and (other := self._solve(wider)):
+            return other, wider
+        return solution, qcqp
+
+    def _within_the_proof(self, qcqp: Qcqp, share: float, slack: Array) -> Solution | None:
+        """Solve, and again while the step calls for another stretch or for its gradient error."""
+        envelope, solution = self._guard.envelope, None
+        assert envelope.gradient_error is not None
+        errors = np.nan_to_num(envelope.gradient_error, posinf=0)
+        bends = envelope.smoothness
+        for attempt in range(MAX_SOLVES):
+            planned = np.minimum(bends, bends / self._stretch + qcqp.smoothness)
+            trial = replace(qcqp, smoothness=planned)
+            if (found := self._solve(trial)) is None or not found.step.any():
                 return found or solution
-            first, solution, step = solution is None, found, found.step
-            doubt = np.where(np.isfinite(errors), errors, 0) @ np.abs(step)
-            room = (
-                -qcqp.values
-                - qcqp.jacobian @ step
-                - qcqp.smoothness * (step @ step) / 2 / self._stretch
-                + NEGLIGIBLE * (qcqp.values - at.centre.constraints - at.error)
+            solution, step = found, found.step
+            doubt, square = errors @ np.abs(step), step @ step
+            unplanned = (
+                not attempt and (doubt + trial.rows(step) > (qcqp.values + slack) / 10).any()
             )
-            doubtful = first and bool((doubt > room).any())
-            bends = qcqp.smoothness + 2 * doubt / (step @ step)
-            throttle = float(
-                ratio(found.multipliers @ bends * (step @ step), step @ hessian @ step, 0.0)
-            )
-            stretch = min(throttle, MAX_STRETCH) if throttle > THROTTLED else 1.0
-            settled = 0.5 <= stretch / self._stretch <= 2 and (stretch == 1) == (self._stretch == 1)
-            self._stretch = stretch
-            if settled and not doubtful:
+            bends = envelope.smoothness + 2 * doubt / square
+            model = step @ qcqp.hessian @ step / share
+            throttle = float(ratio(found.multipliers @ bends * square, model, 0.0))
+            was = self._stretch
+            self._stretch = min(2 * throttle, MAX_STRETCH) if throttle > THROTTLED else 1.0
+            if was / 2 <= self._stretch <= 2 * was and not unplanned:
                 break
         return solution
-
-    def _stretched(self, qcqp: Qcqp, bends: Array) -> Qcqp:
-        walking = self._stretch > 1
-        return replace(qcqp, smoothness=bends / self._stretch, curvature=qcqp.curvature * walking)

@@ -1,0 +1,98 @@
+"""How long the probes are, and the first rollouts, which size up an unknown plant."""
+
+import numpy as np
+
+from safectrl._arrays import Array, norm, ratio
+from safectrl._methods.base import Batch, Steps, Task
+from safectrl._methods.safe_sqp.curvature import Curvature
+from safectrl._methods.safe_sqp.gradients import Gradients
+from safectrl._methods.safe_sqp.guard import Guard
+from safectrl._methods.safe_sqp.plan import Plan
+from safectrl._methods.safe_sqp.walk import Line
+from safectrl._sample import Sample
+
+SHORTEST, LONGEST = 1e-5, 0.05  # a first probe, as a share of its variable's size
+RESOLVED = 0.1  # error of a gradient's entries over their typical size, that is good enough
+MAX_ROUNDS = 12  # of lengthening the probes, by up to 10 times each
+SCOUTING = 100  # probe lengths to go, for the cost's curvature to show
+
+
+def first_gradients(guard: Guard) -> Steps[Gradients | None]:
+    """Probe, and go on lengthening the probes whose effect is lost in the errors."""
+    at, wanted = None, _usual_lengths(guard.here)
+    longest = np.maximum(LONGEST * np.maximum(np.abs(guard.here.x), 1), wanted)
+    earlier = np.zeros(0)
+    for _ in range(MAX_ROUNDS):
+        if (points := guard.probe_points(wanted)) is None:
+            break
+        if at is not None:
+            errors = 2 * at.cost_error / np.abs(at.steps)
+            typical = norm(np.maximum(np.abs(at.cost) - errors, 0)) / np.sqrt(errors.size)
+            longer = np.abs(np.diag(points) - at.centre.x) > 2 * np.abs(at.steps)
+            if not (again := longer & (errors > RESOLVED * typical)).any():
+                break
+            points = np.where(again[:, None], points, earlier)  # known points cost no rollout
+        at, earlier = (yield from guard.probe(points)), points
+        if not at.centre.cost_noise:  # with noise, `wanted` allows for it already
+            wanted = np.clip(10 * np.abs(at.steps), wanted, longest)
+    return at
+
+
+def later_lengths(guard: Guard, at: Gradients, plan: Plan, curvature: Curvature) -> Array:
+    """The lengths (d,) at which the errors from the values and from the curvature are equal."""
+    here, bends = guard.here, curvature.diagonal
+    if not guard.guessing:
+        bends = bends + plan.multipliers @ guard.envelope.smoothness
+    balanced = 2 * np.sqrt(at.lagrangian_error(plan.multipliers) / bends)
+    # A model that is far off must not make them absurd.
+    return np.clip(
+        balanced, here.least_move, np.maximum(30 * _usual_lengths(here), here.least_move)
+    )
+
+
+def size_up(task: Task, guard: Guard, at: Gradients, curvature: Curvature) -> Steps[None]:
+    """Give the model a first idea of the cost's curvature."""
+    if at.centre.cost_noise and (bends := (yield from _measure_bends(guard, at))) is not None:
+        curvature.cost_bends = bends
+        curvature.start_at(float(np.median(bends * curvature.scale**2)))
+    elif not curvature.has_prior:
+        curvature.start_at((yield from _scout(task, guard, at, curvature.scale)))
+
+
+def _usual_lengths(at: Sample) -> Array:
+    """Probe lengths (d,) for when nothing is known of the curvature."""
+    error = at.cost_noise + at.precision * abs(at.cost)
+    size = max(abs(at.cost), np.abs(at.constraints).max(initial=0))
+    share = np.clip(2 * np.sqrt(ratio(error, size, 0.0)), SHORTEST, LONGEST)
+    return np.asarray(share * np.maximum(np.abs(at.x), 0.1 if share == SHORTEST else 1))
+
+
+def _measure_bends(guard: Guard, at: Gradients) -> Steps[Array | None]:
+    """The cost's second derivative (d,) along each variable, from one more probe on each.
+
+    Noise calls for long probes, which would bias the gradient by as much as it is worth.
+    """
+    if (points := guard.other_probe_points(at.steps)) is None:
+        return None
+    other = Gradients.measure(at.centre, (yield Batch(points, guard.envelope)))
+    apart = at.steps - other.steps
+    bends = ratio(2 * (at.cost - other.cost) * np.sign(apart), np.abs(apart), 0.0)
+    return np.asarray(np.maximum(bends, at.cost_error / np.abs(at.steps * other.steps)))
+
+
+def _scout(task: Task, guard: Guard, at: Gradients, scale: Array) -> Steps[float]:
+    """The cost's curvature in the scaled variables, from one rollout downhill."""
+    x, down = at.centre.x, -at.cost * scale**2
+    size = float(np.median(np.maximum(np.abs(x), 1) / scale) * np.sqrt(x.size))
+    level = norm(at.cost * scale) / size or 1.0  # gives a step as long as x is large
+    room = np.where(down > 0, task.upper - x, x - task.lower)
+    down = np.where(room > SCOUTING * np.abs(at.steps), down, 0)
+    if not down.any():
+        return level
+    step = down * min(SCOUTING / np.abs(down / at.steps).max(), size / norm(down / scale) / 3)
+    if (point := guard.toward(x + step, at.slack / 2)) is None:
+        return level
+    line = Line(at, step, float(at.cost @ step))
+    line.fit((yield from guard.step_to(point)))
+    guard.step_back()
+    return max(level / 10, abs(line.bend) / norm(step / scale) ** 2) if line.bend else level

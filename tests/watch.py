@@ -1,0 +1,36 @@
+"""The tests' own count of rollouts and violations, which owes nothing to the driver's."""
+
+import numpy as np
+
+
+class Watched:
+    """Wraps an oracle. `disturb(x, cost, constraints)` alters what the optimiser is told."""
+
+    def __init__(self, oracle, disturb=None):
+        self.oracle, self.disturb = oracle, disturb
+        self.points, self.costs, self.worst = [], [], []
+
+    def __call__(self, x):
+        self.points.append(np.array(x))
+        cost, constraints = self.oracle(x)
+        self.costs.append(cost)
+        self.worst.append(np.max(constraints, initial=-np.inf))
+        return self.disturb(x, cost, constraints) if self.disturb else (cost, constraints)
+
+    @property
+    def calls(self):
+        return len(self.points)
+
+    @property
+    def unsafe(self):
+        return sum(not worst <= 0 for worst in self.worst)
+
+    @property
+    def distinct(self):
+        return len({point.tobytes() for point in self.points})
+
+    def rollouts_to(self, share, optimum):
+        """Rollouts until a safe one is within `share` of the gap from the start to `optimum`."""
+        goal = optimum + share * (self.costs[0] - optimum)
+        reached = (np.array(self.costs) <= goal) & (np.array(self.worst) <= 0)
+        return reached.argmax() + 1 if reached.any() else np.inf
