@@ -5,7 +5,10 @@ from dataclasses import fields
 from typing import Any
 
 from safectrl._methods.base import Method
+from safectrl._methods.extremum_seeking import ExtremumSeeking
+from safectrl._methods.s0_lbm import S0Lbm
 from safectrl._methods.safe_sqp import SafeSqp
+from safectrl._methods.safeopt_swarm import SafeoptSwarm
 from safectrl._methods.szo_qq import SzoQq
 
 METHODS: dict[str, type[Method]] = {
@@ -13,6 +16,9 @@ METHODS: dict[str, type[Method]] = {
     for method in (
         SafeSqp,
         SzoQq,
+        S0Lbm,
+        ExtremumSeeking,
+        SafeoptSwarm,
     )
 }
 DEFAULT_METHOD = SafeSqp.name

@@ -1,0 +1,130 @@
+"""Extremum seeking on the log-barrier cost, as Guo et al. (arXiv:2211.02645) compare with."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safectrl._arrays import Array, norm, ratio
+from safectrl._methods.base import Batch, Steps, Task
+from safectrl._methods.probing import PROBE_SHARE
+from safectrl._methods.s0_lbm import Barrier, BarrierMethod
+from safectrl._result import Ending, Status
+from safectrl._sample import Sample
+
+PERIODS = 500  # that the default budget pays for
+FIRST_DITHER = 1e-6  # of a variable's size: nothing is known yet of how near the limits are
+WIDEST_DITHER = 1e3  # sizes of a variable: keeps moves finite on a cost with no minimum
+WIDEST_RATIO = 100.0  # between two variables' dithers, lest one drown the other's response
+GROWTH, SHRINKAGE = 1.5, 0.5  # of the dither, after the barrier cost fell and after it rose
+MEMORY = 0.8  # the pole of the low-pass filter, per period
+STRIDE = 10.0  # the longest move in a period, in amplitudes
+# Shares of each slack. A move is STRIDE times a dither, so it bends STRIDE^2 times as much.
+SWING_SHARE = 0.04  # for one variable's dither, through the constraint's slope
+BEND_SHARE = 3e-3  # for the whole dither, through the constraint's curvature
+MOVE_SHARE = 0.3  # for a move, through the slope
+RESERVE = 3.0  # least dithers that a move leaves room for: one, and rounding before and after
+
+ON_A_LIMIT = Ending(
+    Status.PRECISION_LIMIT, "Stopped on a limit, where the barrier cost is infinite."
+)
+
+
+@dataclass(frozen=True)
+class ExtremumSeeking(BarrierMethod):
+    """Dither each variable at its own frequency, and move against the barrier cost's response.
+
+    A batch is one period of the dither. Nothing proves a sample safe.
+    """
+
+    name = "extremum-seeking"
+    summary = "sinusoidal dither on a log barrier; no guarantee"
+
+    def default_budget(self, variables: int) -> int:
+        return PERIODS * (2 * variables + 1)
+
+    def search(self, task: Task) -> Steps[Ending]:
+        here, barrier = task.start, None
+        centre, waves = here.x, sinusoids(here.x.size)
+        size = np.minimum(task.upper - task.lower, max(np.abs(centre).max(), 1))
+        amplitude, filtered = _first_amplitude(task, size), np.zeros(centre.size)
+        while True:
+            amplitude = np.maximum(amplitude, here.least_move)
+            samples = yield Batch(task.snap(task.snap(centre) + amplitude * waves))
+            last, here = here, samples[0]
+            constraints = np.array([sample.constraints for sample in samples])
+            if (constraints >= 0).any():
+                return ON_A_LIMIT
+
+            # The cost and constraints are demodulated too, to set the weight and the gains.
+            dither = high_pass(np.array([sample.x for sample in samples])) / amplitude
+            gradient = demodulate(dither, np.array([s.cost for s in samples])) / amplitude
+            jacobian = demodulate(dither, constraints) / amplitude
+            barrier = barrier or Barrier(self, task, here, gradient, jacobian)
+            doubt = norm(here.cost_error(gradient) / amplitude)
+            if ending := barrier.review(here, gradient, jacobian, doubt):
+                return ending
+
+            response = demodulate(dither, np.array([barrier(sample) for sample in samples]))
+            response = barrier.projected(here, response)
+            overshot = barrier(here) > barrier(last)
+            filtered = low_pass(0 * filtered if overshot else filtered, response)
+            move = _limited(task, here, jacobian, -STRIDE * amplitude * filtered)
+            centre = np.clip(centre + move, task.lower, task.upper)
+
+            growth = SHRINKAGE if overshot else GROWTH
+            amplitude = _next_amplitude(task, amplitude, growth, samples, jacobian)
+            widest = min(WIDEST_RATIO * (amplitude / size).min(), WIDEST_DITHER)
+            amplitude = np.minimum(amplitude, widest * size)
+
+
+def sinusoids(d: int) -> Array:
+    """One period (2 d + 1, d) of d orthogonal sine waves, which all begin at 0."""
+    period = 2 * d + 1
+    phases = 2 * np.pi / period * np.outer(np.arange(period), np.arange(1, d + 1))
+    return np.asarray(np.sin(phases))
+
+
+def high_pass(signal: Array) -> Array:
+    """What is left of a period of `signal` (n, ...) without its mean."""
+    return np.asarray(signal - signal.mean(axis=0))
+
+
+def demodulate(dither: Array, signals: Array) -> Array:
+    """How much (k, d) of each wave of `dither` (n, d) is in each of `signals` (n, k).
+
+    For whole sinusoids this is the mean of wave times signal, doubled. Least squares stays right
+    when a bound clips the waves or a grid rounds them.
+    """
+    return np.asarray(np.linalg.lstsq(dither, high_pass(signals))[0].T, dtype=np.float64)
+
+
+def low_pass(state: Array, response: Array) -> Array:
+    """The filter's next state. It is fed directions, because the slope varies by decades."""
+    return MEMORY * state + (1 - MEMORY) * ratio(response, norm(response), 0.0)
+
+
+def _first_amplitude(task: Task, size: Array) -> Array:
+    """A tiny dither (d,), and within what L proves safe if that was stated."""
+    amplitude = FIRST_DITHER / task.caution * size
+    room = ratio(-task.start.constraints, task.lipschitz).min(initial=np.inf)
+    return amplitude * min(1, PROBE_SHARE * room / norm(amplitude)) if room > 0 else amplitude
+
+
+def _next_amplitude(
+    task: Task, amplitude: Array, growth: float, samples: list[Sample], jacobian: Array
+) -> Array:
+    """`amplitude` times `growth`, or less if a period's `samples` show little room."""
+    slack = -samples[0].constraints
+    curved = np.array([sample.constraints - jacobian @ sample.x for sample in samples])
+    bend = np.abs((curved - curved[0]).mean(axis=0) / slack).max(initial=0)
+    growth = min(growth, float(np.sqrt(ratio(BEND_SHARE / task.caution, bend))))
+    swing = np.linalg.norm(jacobian / slack[:, None], axis=0)
+    return np.minimum(growth * amplitude, ratio(SWING_SHARE / task.caution, swing))
+
+
+def _limited(task: Task, at: Sample, jacobian: Array, move: Array) -> Array:
+    """`move`, shortened until the slopes predict that the next dither still has room."""
+    spare = np.maximum(-at.constraints - RESERVE * np.abs(jacobian) @ at.least_move, 0)
+    move = np.clip(move, task.lower - at.x, task.upper - at.x)
+    rises = jacobian @ move
+    return move * float(ratio(MOVE_SHARE / task.caution * spare, rises).min(initial=1))
