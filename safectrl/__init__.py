@@ -1,7 +1,36 @@
 """Improve a control sequence by experiment, without breaking a limit."""
 
+from safectrl._control import registry as _registry
+from safectrl._control.limit import Limit
+from safectrl._control.noise import SensorNoise
+from safectrl._control.optimize import ControlResult, optimize
+from safectrl._control.oracle import RolloutOracle
+from safectrl._control.parameterisations import Feedback, Knots, Policy
+from safectrl._control.plant import Plant
+from safectrl._control.reference import Reference, reference
+from safectrl._control.registry import make
 from safectrl._driver.minimize import minimize
 from safectrl._driver.optimizer import Optimizer
 from safectrl._result import History, Result, Status
 
-__all__ = ["History", "Optimizer", "Result", "Status", "minimize"]
+__all__ = [
+    "ControlResult",
+    "Feedback",
+    "History",
+    "Knots",
+    "Limit",
+    "Optimizer",
+    "Plant",
+    "Policy",
+    "Reference",
+    "Result",
+    "RolloutOracle",
+    "SensorNoise",
+    "Status",
+    "make",
+    "minimize",
+    "optimize",
+    "reference",
+]
+
+_registry.register_installed()

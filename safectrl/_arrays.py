@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
+LARGE = 20_000  # entries beyond which an array's temporaries no longer fit in a cache
+
 
 def as_array(value: Any, name: str) -> Array:
     """A float64 copy of `value`, or a ValueError that names it."""
@@ -64,6 +66,12 @@ def ratio(top: Any, bottom: Any, otherwise: float = np.inf) -> Array:
     with np.errstate(over="ignore"):
         np.divide(top, bottom, out=out, where=np.asarray(bottom) > 0)
     return out
+
+
+def blocks(count: int, width: int) -> list[slice]:
+    """Slices that cover `count` rows of `width` entries, in pieces that are not large."""
+    rows = max(LARGE // max(width, 1), 1)
+    return [slice(first, first + rows) for first in range(0, count, rows)]
 
 
 def norm(vector: Array) -> float:

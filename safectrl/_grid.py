@@ -19,6 +19,8 @@ class Grid:
 
     def __init__(self, lower: Array, upper: Array, step: Array, single: bool) -> None:
         self.lower, self.upper, self.step, self.single = lower, upper, step, single
+        self.blur = np.zeros(lower.size)  # how far the observed rounding may move each variable
+        self.spacing = step  # the shortest move of each that rounding will not swallow
         self._largest_shift = np.zeros(lower.size)
         self._finest_unit = np.full(lower.size, np.inf)
 
@@ -39,21 +41,15 @@ class Grid:
 
     def observe(self, asked: Array, applied: Array) -> None:
         """Learn from a point that was rounded between ask and tell."""
+        if np.array_equal(asked, applied):
+            return
+        self._largest_shift = np.maximum(self._largest_shift, np.abs(applied - asked))
         for j in np.flatnonzero(asked != applied):
-            self._largest_shift[j] = max(self._largest_shift[j], abs(applied[j] - asked[j]))
             self._finest_unit[j] = min(self._finest_unit[j], _last_place(float(applied[j])))
-
-    @property
-    def blur(self) -> Array:
-        """How far (d,) the rounding that was observed may move each variable."""
-        unit = np.where(np.isfinite(self._finest_unit), self._finest_unit, 0)
-        return np.maximum(unit / 2, self._largest_shift)
-
-    @property
-    def spacing(self) -> Array:
-        """The shortest move (d,) of each variable that rounding will not swallow."""
-        blur = self.blur  # a variable that has kept a round value so far is rounded like the rest
-        return np.maximum(self.step, 4 * np.where(blur > 0, blur, blur.max()))
+        self.blur = np.maximum(np.nan_to_num(self._finest_unit, posinf=0) / 2, self._largest_shift)
+        # A variable that has kept a round value so far is rounded like the rest.
+        likely = np.where(self.blur > 0, self.blur, self.blur.max())
+        self.spacing = np.maximum(self.step, 4 * likely)
 
 
 def is_rounding_of(told: Array, asked: Array) -> bool:

@@ -9,8 +9,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from safectrl._arrays import Array, Mask, ratio
+from safectrl._arrays import LARGE, Array, Mask, blocks, norm, ratio
 from safectrl._sample import Sample
 
 # A sample refutes a constant only if it misses the bound by this share of the bound's width and
@@ -46,14 +47,10 @@ class Envelope:
         """How far (m,) each constraint is proved to be below zero at the centre."""
         return -self.centre.constraints - self.error
 
-    def length(self, steps: Array) -> Array:
-        """The norm, along the last axis, that the constants refer to."""
-        return np.asarray(np.linalg.norm(steps, axis=-1))
-
     def interval(self, points: Array) -> "Interval":
         """Bounds (n, m) on the true constraints at `points` (n, d)."""
         steps = points - self.centre.x
-        lengths = self.length(steps)[:, None]
+        lengths = np.linalg.norm(steps, axis=1)[:, None]
         cone = self.error + _times(self.lipschitz, lengths)  # [1]
         falls, rises = self._slopes(steps)
         bend = self.error + _times(self.smoothness / 2, lengths**2)  # [2]
@@ -67,16 +64,20 @@ class Envelope:
     def reach(self, step: Array, keep: Array) -> Array:
         """For each constraint, the largest t that is proved to leave `keep` at centre + t step."""
         rises = self._slopes(step[None])[1][0]
-        return self._reach(self.slack - keep, rises, self.length(step))
+        return self._reach(self.slack - keep, rises, norm(step))
 
     def probe_room(self, share: float) -> Array:
-        """How far (2, d, m) each variable may go down and up on `share` of each slack."""
-        units = self.length(np.eye(self.centre.x.size))[:, None]
-        rises = np.full((2, units.size, self.slack.size), np.inf)
-        if self.gradient is not None and self.gradient_error is not None:
-            doubt = self.gradient_error.T + _times(self.smoothness, self.travelled * units)
-            rises = np.stack([doubt - self.gradient.T, doubt + self.gradient.T])
-        return self._reach(share * self.slack, rises, units)
+        """How far (2, d) each variable may go, down and up, on `share` of each slack."""
+        spare, room = share * self.slack, np.empty((2, self.centre.x.size))
+        for block in blocks(room.shape[1], spare.size):
+            rises = np.full((2, 1, spare.size), np.inf)
+            if self.gradient is not None and self.gradient_error is not None:
+                doubt = self.gradient_error[:, block].T + _times(self.smoothness, self.travelled)
+                rises = np.stack(
+                    [doubt - self.gradient[:, block].T, doubt + self.gradient[:, block].T]
+                )
+            room[:, block] = self._reach(spare, rises, 1.0).min(axis=2, initial=np.inf)
+        return room
 
     def with_probes(self, probes: list[Sample]) -> Self:
         """The envelope once probe j, along variable j, has measured the gradient at the centre."""
@@ -88,19 +89,18 @@ class Envelope:
         spread = 2 * self.centre.error(gradient) + np.maximum(worst, 0)
         # Rounding on the way to the plant may have moved the other variables too.
         np.fill_diagonal(moves, 0)
-        stray = _times(self.lipschitz[:, None], self.length(moves))
-        bend = _times(self.smoothness[:, None] / 2, self.length(np.diag(steps)) ** 2)
+        stray = _times(self.lipschitz[:, None], np.linalg.norm(moves, axis=1))
+        bend = _times(self.smoothness[:, None] / 2, steps**2)
         error = (spread[:, None] + stray + bend) / np.abs(steps)  # [3]
         if self.gradient is not None and self.gradient_error is not None:
-            units = self.length(np.eye(steps.size))
-            aged = self.gradient_error + _times(self.smoothness[:, None], self.travelled * units)
+            aged = self.gradient_error + _times(self.smoothness, self.travelled)[:, None]
             gradient = np.where(aged < error, self.gradient, gradient)
             error = np.minimum(aged, error)
         return replace(self, gradient=gradient, gradient_error=error, travelled=0.0, previous=None)
 
     def moved_to(self, sample: Sample) -> Self:
         """The envelope around `sample`, which was reached by a step from the centre."""
-        travelled = self.travelled + float(self.length(sample.x - self.centre.x))
+        travelled = self.travelled + norm(sample.x - self.centre.x)
         return replace(self, centre=sample, travelled=travelled, previous=self.centre)
 
     def too_steep(self) -> Mask:
@@ -108,7 +108,7 @@ class Envelope:
         if self.gradient is None or self.gradient_error is None:
             return np.zeros(self.lipschitz.size, dtype=bool)
         least = np.maximum(np.abs(self.gradient) - 2 * self.gradient_error, 0)
-        return np.asarray(self.length(least) > self.lipschitz * (1 + REFUTATION_SHARE))
+        return np.asarray(np.linalg.norm(least, axis=1) > self.lipschitz * (1 + REFUTATION_SHARE))
 
     def _slopes(self, steps: Array) -> tuple[Array, Array]:
         """Lower and upper bounds (n, m) on the true gradient at the centre times each step."""
@@ -119,7 +119,7 @@ class Envelope:
         chord = self.centre.x - self.previous.x
         along = ratio(steps @ chord, chord @ chord, 0.0)[:, None]
         change = along * (self.centre.constraints - self.previous.constraints)
-        bend = _times(self.smoothness / 2, self.length(chord) ** 2)
+        bend = _times(self.smoothness / 2, chord @ chord)
         doubt = _times(self.error + self.previous.error(self.gradient) + bend, np.abs(along))
         rest_low, rest_high = self._measured_slopes(steps - along * chord)
         return (
@@ -132,15 +132,16 @@ class Envelope:
             unknown = np.full((len(steps), self.lipschitz.size), np.inf)
             return -unknown, unknown
         known = np.isfinite(self.gradient_error).all(axis=1)
-        doubt = np.abs(steps) @ np.where(known[:, None], self.gradient_error, 0).T
-        doubt += _times(self.smoothness, self.travelled * self.length(steps)[:, None])
+        drift = _times(self.smoothness, self.travelled * np.linalg.norm(steps, axis=1)[:, None])
+        moves = csr_array(steps) if steps.size > LARGE else steps  # a probe moves one variable
+        doubt = abs(moves) @ np.where(known, self.gradient_error.T, 0) + drift
         doubt[:, ~known] = np.inf
-        slopes = steps @ self.gradient.T
+        slopes = moves @ self.gradient.T
         return slopes - doubt, slopes + doubt
 
-    def _reach(self, spare: Array, rises: Array, lengths: Array) -> Array:
-        by_cone = ratio(spare, _times(self.lipschitz, lengths))
-        by_bend = first_crossing(spare, rises, _times(self.smoothness / 2, lengths**2))
+    def _reach(self, spare: Array, rises: Array, length: float) -> Array:
+        by_cone = ratio(spare, _times(self.lipschitz, length))
+        by_bend = first_crossing(spare, rises, _times(self.smoothness / 2, length**2))
         return np.maximum(np.maximum(by_cone, by_bend), 0)
 
 
@@ -182,7 +183,7 @@ def first_crossing(spare: Array, slope: Array, bend: Array) -> Array:
     return np.where(t > 0, t, 0.0)
 
 
-def _times(constant: Array, distance: Array) -> Array:
+def _times(constant: Array, distance: Array | float) -> Array:
     """constant * distance, where an unknown (infinite) constant over no distance gives 0."""
     out = np.zeros(np.broadcast(constant, distance).shape)
     np.multiply(constant, distance, out=out, where=np.asarray(distance) > 0)

@@ -35,7 +35,7 @@ class Ledger:
         self.m: int | None = None
         self.best: Sample | None = None
         self.best_asked = problem.x0  # the point that was asked for, before any rounding
-        self.best_trace: Array | None = None
+        self.best_reading: Reading | None = None
         self.n_unsafe = self.n_ambiguous = 0
         self._best_rank = (np.inf, 0)
         self._visits: dict[bytes, _Visits] = {}
@@ -99,7 +99,7 @@ class Ledger:
         rank = (sample.cost + sample.cost_noise, visits.number)
         if (sample.constraints + sample.noise <= 0).all() and rank < self._best_rank:
             self.best, self._best_rank = sample, rank
-            self.best_asked, self.best_trace = asked, reading.trace
+            self.best_asked, self.best_reading = asked, reading
         return sample
 
     def excess(self, reading: Reading) -> int | None:
@@ -161,6 +161,8 @@ class Ledger:
         The risk 1 - confidence is shared out over every point, number of repeats, constraint and
         sign; the shares 1 / (n (n + 1)) sum to one.
         """
+        if not self.assumptions.noise_std.any():
+            return 0.0
         shares = number * (number + 1) * repeats * (repeats + 1) * 2 * max(self.m or 0, 1)
         return float(-ndtri((1 - self.assumptions.confidence) / shares) / np.sqrt(repeats))
 

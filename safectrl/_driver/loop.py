@@ -11,49 +11,56 @@ import numpy as np
 
 from safectrl._arrays import Array
 from safectrl._driver.journal import JournalError
-from safectrl._driver.reading import InvalidReading, Oracle, Reading, measure
+from safectrl._driver.reading import Instrument, InvalidReading, Reading
 from safectrl._driver.run import describe
 from safectrl._driver.session import Session
 from safectrl._result import Ending, Result, Status
 
 INTERRUPTED = Ending(Status.INTERRUPTED, "Interrupted by Ctrl-C.")
+POLL = 0.1  # seconds between looks at whether the run has ended, while workers are busy
 Outcome = Callable[[], Reading]  # gives a rollout's reading, or raises what the oracle raised
 
 
-def drive(session: Session, oracle: Oracle, executor: Executor | None) -> Result:
+def drive(
+    session: Session,
+    instrument: Instrument,
+    executor: Executor | None,
+    known_start: Reading | None = None,
+) -> Result:
     """Ask, measure and tell. Whatever ends the run, its result holds every rollout."""
+    ledger = session.ledger
     with closing(session), suppress(JournalError), _Interrupts(session) as interrupts:
+        if known_start is not None:
+            session.tell(0, ledger.problem.x0, known_start)
         while session.run.ending is None:
             points = session.ask()
+            if ledger.best_reading is not None:
+                instrument.notice(ledger.best_reading)
             if executor is None:
-                outcomes = _in_turn(session, oracle, points)
+                outcomes = _in_turn(session, instrument, points)
             else:
-                outcomes = _side_by_side(session, oracle, points, executor, interrupts)
+                outcomes = _side_by_side(session, instrument, points, executor)
             for slot, outcome in outcomes:
                 _tell(session, slot, points[slot], outcome, interrupts)
     return session.result()
 
 
 def _in_turn(
-    session: Session, oracle: Oracle, points: dict[int, Array]
+    session: Session, instrument: Instrument, points: dict[int, Array]
 ) -> Iterator[tuple[int, Outcome]]:
     for slot, x in points.items():
         if slot in session.run.wanted:
-            yield slot, partial(measure, oracle, x)
+            yield slot, partial(instrument.measure, x, slot)
 
 
 def _side_by_side(
-    session: Session,
-    oracle: Oracle,
-    points: dict[int, Array],
-    executor: Executor,
-    interrupts: "_Interrupts",
+    session: Session, instrument: Instrument, points: dict[int, Array], executor: Executor
 ) -> Iterator[tuple[int, Outcome]]:
     """Once the run stops, queued rollouts are cancelled and running ones are waited for."""
     futures = {}
     try:
         for slot, x in points.items():
-            futures[executor.submit(_measure_slot, oracle, x, slot)] = slot
+            futures[executor.submit(instrument.measure, x, slot)] = slot
     except Exception as error:
         session.run.end(Ending(Status.ORACLE_ERROR, f"The executor {describe(error)}"))
     try:
@@ -61,17 +68,12 @@ def _side_by_side(
             for future, slot in list(futures.items()):
                 if slot not in session.run.wanted and future.cancel():
                     del futures[future]
-            done, _ = wait(futures, interrupts.POLL, FIRST_COMPLETED)
+            done, _ = wait(futures, POLL, FIRST_COMPLETED)
             for future in sorted(done, key=futures.__getitem__)[:1]:
                 yield futures.pop(future), future.result
     finally:
         for future in futures:
             future.cancel()
-
-
-def _measure_slot(oracle: Oracle, x: Array, slot: int) -> Reading:
-    """`slot` keeps repeats of one point apart on executors that merge equal calls."""
-    return measure(oracle, x)
 
 
 def _tell(
@@ -99,8 +101,6 @@ def _tell(
 
 class _Interrupts:
     """Ctrl-C ends the run. It breaks into the oracle, but not into the recording of a rollout."""
-
-    POLL = 0.1  # seconds between looks at whether the run has ended, while workers are busy
 
     def __init__(self, session: Session) -> None:
         self._run = session.run

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safectrl._driver.loop import drive
-from safectrl._driver.reading import Oracle
+from safectrl._driver.reading import Oracle, OracleInstrument
 from safectrl._driver.session import Callback, FilePath, Session
 from safectrl._driver.settings import Assumptions, Policy, Problem
 from safectrl._methods import DEFAULT_METHOD
@@ -87,4 +87,4 @@ def minimize(
         callback,
         journal,
     )
-    return drive(session, oracle, executor)
+    return drive(session, OracleInstrument(oracle), executor)

@@ -1,5 +1,6 @@
 """One rollout's answer, copied out of whatever the oracle returned."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -42,15 +43,29 @@ class Reading:
         return bool(np.isfinite(self.cost) and np.isfinite(self.constraints).all())
 
 
-def measure(oracle: Oracle, x: Array) -> Reading:
-    """Run one rollout. The oracle gets a copy, and keeps no hold on what it returns."""
-    answer = oracle(x.copy())
-    if isinstance(answer, Reading):
-        return answer
-    try:
-        cost, constraints = answer
-    except (TypeError, ValueError):
-        raise InvalidReading(
-            f"the oracle must return a pair (cost, constraints), got {answer!r:.80}"
-        ) from None
-    return Reading.parse(cost, constraints)
+class Instrument(ABC):
+    """What the driver takes readings from."""
+
+    @abstractmethod
+    def measure(self, x: Array, number: int) -> Reading:
+        """Run the rollout with this number, perhaps in another process."""
+
+    def notice(self, reading: Reading) -> None:  # noqa: B027
+        """Learn from a reading, wherever and whenever it was taken."""
+
+
+@dataclass(frozen=True)
+class OracleInstrument(Instrument):
+    """The oracle gets a copy of the point, and keeps no hold on what it returns."""
+
+    oracle: Oracle
+
+    def measure(self, x: Array, number: int) -> Reading:
+        answer = self.oracle(x.copy())
+        try:
+            cost, constraints = answer
+        except (TypeError, ValueError):
+            raise InvalidReading(
+                f"the oracle must return a pair (cost, constraints), got {answer!r:.80}"
+            ) from None
+        return Reading.parse(cost, constraints)

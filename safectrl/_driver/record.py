@@ -9,6 +9,7 @@ from safectrl._driver.settings import Assumptions, Problem
 from safectrl._methods.base import Progress
 from safectrl._result import Ending, Result, Status
 
+PROPOSED = "The start was proposed from the nominal model, so its rollout carried no guarantee."
 RUNNING = Ending(Status.RUNNING, "The run has not ended.")
 
 
@@ -33,6 +34,7 @@ class Record:
         ledger, progress, ending = self.ledger, self.progress, ending or RUNNING
         best, unknown = ledger.best, np.full(ledger.m or 0, np.nan)
         doubt = caveat(ledger.problem, ledger.assumptions, progress.refuted, self._unproved)
+        doubt = f"{doubt} {PROPOSED}".strip() if ledger.problem.proposed else doubt
         notes = [ending.message]
         if ledger.n_unsafe and ending.status is not Status.VIOLATION:
             notes.append(f"{ledger.n_unsafe} of the rollouts broke a limit.")

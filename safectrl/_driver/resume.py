@@ -21,8 +21,9 @@ def check_same_problem(
     old = stored.problem
     same = {
         "the plant": old.about.get("identity") == problem.about.get("identity"),
-        "x0": np.array_equal(old.x0, problem.x0),
-        "bounds": np.array_equal([old.lower, old.upper], [problem.lower, problem.upper]),
+        "x0": _close(old.x0, problem.x0),
+        "bounds": _close([old.lower, old.upper], [problem.lower, problem.upper]),
+        "the plant or its start": _close(*(p.about.get("fingerprint", []) for p in (old, problem))),
     }
     for name in (name for name, equal in same.items() if not equal):
         raise ValueError(
@@ -99,6 +100,12 @@ def review(stored: Contents) -> tuple[Record, Ending | None]:
     if summary["multipliers"] is not None:
         record.progress.multipliers = np.array(summary["multipliers"])
     return record, Ending(Status(summary["status"]), summary["message"])
+
+
+def _close(a: Any, b: Any) -> bool:
+    """Equal but for the last digits, in which a computed start differs between machines."""
+    size = np.abs(np.nan_to_num(a, posinf=0, neginf=0)).max(initial=0)
+    return np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-10, 1e-13 * size, equal_nan=True)
 
 
 def _replay(run: Run, entries: list[Entry], position: int) -> bool:

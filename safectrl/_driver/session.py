@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,7 +32,8 @@ class Session:
         callback: Callback | None,
         journal: FilePath | None,
     ) -> None:
-        policy.check(problem, assumptions)
+        policy.check_fit(assumptions)
+        policy.method.check_size(problem.x0.size)
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be a function of one Result, got {callback!r}")
         if not isinstance(journal, str | os.PathLike | None):
@@ -45,6 +47,8 @@ class Session:
                 self.run.begin(Leg())
             else:
                 check_same_problem(self._journal.path, stored, problem, assumptions)
+                old = stored.problem
+                problem = replace(problem, x0=old.x0, lower=old.lower, upper=old.upper)
                 self.run = resume(stored, problem, assumptions, policy)
         except BaseException:
             if self._journal is not None:

@@ -1,7 +1,7 @@
 """A user's arguments, checked: the problem, what is assumed of it, and how to search it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +26,7 @@ class Problem:
     step: Array
     single: bool
     names: Sequence[str] = ()
+    proposed: bool = False  # x0 is only hoped to be safe
     about: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -44,6 +45,11 @@ class Problem:
         step = one_each(step, start.size, "resolution", "variable")
         start = Grid(lower, upper, step, single).snap(start)
         return cls(start, lower, upper, step, single, [str(name) for name in names or ()])
+
+    def in_single_precision(self) -> Self:
+        """The same problem for variables that are applied as float32."""
+        start = Grid(self.lower, self.upper, self.step, single=True).snap(self.x0)
+        return replace(self, x0=start, single=True)
 
     def name(self, index: int) -> str:
         """How messages refer to a constraint."""
@@ -129,8 +135,8 @@ class Policy:
         budget = None if max_evals is None else as_count(max_evals, "max_evals")
         return cls(make_method(method, options), budget, on_violation == "enlarge")
 
-    def check(self, problem: Problem, assumptions: Assumptions) -> None:
-        """Raise ValueError if the method cannot work on this problem as it was stated."""
+    def check_fit(self, assumptions: Assumptions) -> None:
+        """Raise ValueError if the method cannot work with what was stated."""
         name = self.method.name
         if self.method.needs_constants and assumptions.missing:
             raise ValueError(
@@ -139,7 +145,6 @@ class Policy:
             )
         if assumptions.noisy and not self.method.handles_noise:
             raise ValueError(f"method {name!r} cannot honour noise or noise_std; use 'safe-sqp'")
-        self.method.check_size(problem.x0.size)
 
 
 def as_bounds(bounds: Any, d: int) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from safectrl._subproblem.dual import solve_dual
+from safectrl._subproblem.dual import DualSolver
 from safectrl._subproblem.ipopt import IpoptSolver
 from safectrl._subproblem.qcqp import Qcqp, Solution
 
@@ -11,8 +11,8 @@ Solver = Callable[[Qcqp], Solution | None]
 
 def dual_then_ipopt() -> Solver:
     """The dual solver, and IPOPT if that fails on a problem that is known to be feasible."""
-    ipopt = IpoptSolver()
-    return lambda qcqp: solve_dual(qcqp) or (ipopt(qcqp) if (qcqp.values <= 0).all() else None)
+    dual, ipopt = DualSolver(), IpoptSolver()
+    return lambda qcqp: dual(qcqp) or (ipopt(qcqp) if (qcqp.values <= 0).all() else None)
 
 
 SOLVERS: dict[str, Callable[[], Solver]] = {"dual": dual_then_ipopt, "ipopt": IpoptSolver}

@@ -9,7 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
+from scipy.linalg import cho_factor, cho_solve, cholesky
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtrtri
 
 from safectrl._arrays import Array, norm, ratio
 from safectrl._safety import first_crossing
@@ -37,66 +39,63 @@ class _Rows:
     def slopes(self, z: Array) -> Array:
         return self.jacobian + np.outer(self.smoothness, self.metric * z)
 
-    def select(self, index: Array, size: Array) -> "_Rows":
-        return _Rows(
-            self.values[index] / size,
-            self.jacobian[index] / size[:, None],
-            self.smoothness[index] / size,
-            self.metric,
-        )
 
+class DualSolver:
+    """Solves problems of any size. Successive ones with the same Hessian share their basis."""
 
-def solve_dual(qcqp: Qcqp) -> Solution | None:
-    """The solution, or None if the problem is infeasible or too ill-conditioned."""
-    try:
-        with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return _solve(qcqp)
-    except (np.linalg.LinAlgError, FloatingPointError):
-        return None
+    def __init__(self) -> None:
+        self._hessian = self._basis = self._metric = np.zeros(0)
 
-
-def _solve(qcqp: Qcqp) -> Solution | None:
-    basis, rows = _diagonalise(qcqp)
-    gradient = qcqp.gradient @ basis
-    z, multipliers = -gradient, np.zeros(rows.values.size)
-    working = np.zeros(rows.values.size, dtype=bool)
-    while True:
-        slope, bend = rows.jacobian @ z, rows.bend(z)
-        broken = ~working & (rows.values + slope + bend > 0)
-        if not broken.any():
-            step = np.clip(basis @ z, qcqp.lower, qcqp.upper)
-            return Solution(step, multipliers[: qcqp.values.size])
-        # Take the rows that the step meets first, and generously, since each round starts afresh.
-        order = np.argsort(np.where(working, np.inf, first_crossing(-rows.values, slope, bend)))
-        count = FEW_ROWS + z.size // 4 if not working.any() else FEW_ROWS + 2 * broken.sum()
-        working[order[:count]] = True
-        working[np.flatnonzero(broken)[:1]] = True
-        index = np.flatnonzero(working)
-        length = norm(gradient) or 1.0
-        size = np.abs(rows.values[index]) + np.linalg.norm(rows.jacobian[index], axis=1) * length
-        size = np.where(size > 0, size, 1) / length**2
-        found = _interior_point(gradient, rows.select(index, size), length)
-        if found is None:
+    def __call__(self, qcqp: Qcqp) -> Solution | None:
+        """The solution, or None if the problem is infeasible or too ill-conditioned."""
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                if qcqp.hessian is not self._hessian:
+                    self._basis, self._metric = _diagonalise(qcqp.hessian)
+                    self._hessian = qcqp.hessian
+                return _solve(qcqp, self._basis, self._metric)
+        except (np.linalg.LinAlgError, FloatingPointError):
             return None
-        z, multipliers[index] = found[0], found[1] / size
 
 
-def _diagonalise(qcqp: Qcqp) -> tuple[Array, _Rows]:
-    """A basis with s = basis z and s'Hs = |z|^2, and the rows and finite bounds in it."""
-    d = qcqp.gradient.size
-    basis = solve_triangular(cholesky(qcqp.hessian), np.eye(d))
-    metric = np.zeros(d)
-    if qcqp.smoothness.any():
-        metric, rotation = np.linalg.eigh(basis.T @ basis)
-        basis = basis @ rotation
-    low, high = np.isfinite(qcqp.lower), np.isfinite(qcqp.upper)
-    flat = np.zeros(low.sum() + high.sum())
-    return basis, _Rows(
-        np.concatenate([qcqp.values, qcqp.lower[low], -qcqp.upper[high]]),
-        np.vstack([qcqp.jacobian @ basis, -basis[low], basis[high]]),
-        np.concatenate([qcqp.smoothness, flat]),
-        np.maximum(metric, 0),
-    )
+def _diagonalise(hessian: Array) -> tuple[Array, Array]:
+    """A basis and a metric such that s = basis z has s'Hs = |z|^2 and |s|^2 = z.(metric z)."""
+    # By way of Cholesky, which unlike the eigenvalues of H does not mind bad scaling.
+    basis, _ = dtrtri(cholesky(hessian))
+    metric, rotation = np.linalg.eigh(basis.T @ basis)
+    return dtrmm(1.0, basis, rotation), np.maximum(metric, 0)
+
+
+def _solve(qcqp: Qcqp, basis: Array, metric: Array) -> Solution | None:
+    # Finite bounds are rows like the others.
+    low, high, eye = np.isfinite(qcqp.lower), np.isfinite(qcqp.upper), np.eye(metric.size)
+    values = np.concatenate([qcqp.values, qcqp.lower[low], -qcqp.upper[high]])
+    jacobian = np.vstack([qcqp.jacobian, -eye[low], eye[high]])
+    smoothness = np.append(qcqp.smoothness, np.zeros(values.size - qcqp.values.size))
+
+    gradient = qcqp.gradient @ basis
+    length = norm(gradient) or 1.0
+    z, multipliers = -gradient, np.zeros(values.size)
+    working = np.zeros(values.size, dtype=bool)
+    while True:
+        step = basis @ z
+        slope, bend = jacobian @ step, smoothness * (step @ step) / 2
+        broken = ~working & (values + slope + bend > 0)
+        if not broken.any():
+            return Solution(np.clip(step, qcqp.lower, qcqp.upper), multipliers[: qcqp.values.size])
+        # Take the rows that the step meets first, and generously, since each round starts afresh.
+        order = np.argsort(np.where(working, np.inf, first_crossing(-values, slope, bend)))
+        count = FEW_ROWS + (2 * broken.sum() if working.any() else z.size // 4)
+        working[order[:count]] = working[broken.argmax()] = True
+        slopes = jacobian[working] @ basis
+        size = np.abs(values[working]) + np.linalg.norm(slopes, axis=1) * length
+        size = np.where(size > 0, size, 1) / length**2
+        rows = _Rows(
+            values[working] / size, slopes / size[:, None], smoothness[working] / size, metric
+        )
+        if (found := _interior_point(gradient, rows, length)) is None:
+            return None
+        z, multipliers[working] = found[0], found[1] / size
 
 
 def _interior_point(gradient: Array, rows: _Rows, length: float) -> tuple[Array, Array] | None:

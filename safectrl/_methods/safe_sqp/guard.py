@@ -35,6 +35,11 @@ class Guard:
         return self._envelope
 
     @property
+    def probe_proof(self) -> Envelope:
+        """The envelope without its last step, which is of no use across it and slow to apply."""
+        return replace(self.envelope, previous=None)
+
+    @property
     def here(self) -> Sample:
         return self._envelope.centre
 
@@ -56,7 +61,7 @@ class Guard:
 
     def probe(self, points: Array) -> Steps[Gradients]:
         """Measure the probes that `probe_points` gave."""
-        probes = yield Batch(points, self.envelope)
+        probes = yield Batch(points, self.probe_proof)
         # They may have shown that points are rounded on their way to the plant.
         centre = replace(self.here, blur=probes[0].blur, spacing=probes[0].spacing)
         self._envelope = self._before = replace(self.envelope, centre=centre).with_probes(probes)
@@ -103,9 +108,9 @@ class Guard:
             choose = np.minimum if self._stated and not self._blind else np.maximum
             room = choose(room, self._guess.probe_room(self.here, PROBE_SHARE))
         within_bounds = [x - self._task.lower, self._task.upper - x]
-        return np.asarray(np.minimum(room.min(axis=2, initial=np.inf), within_bounds))
+        return np.asarray(np.minimum(room, within_bounds))
 
     def _checked(self, points: Array | None) -> Array | None:
         if points is None or self._blind or not self._stated:
             return points
-        return points if self.envelope.interval(points).proved.all() else None
+        return points if self.probe_proof.interval(points).proved.all() else None

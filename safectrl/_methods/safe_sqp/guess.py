@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from safectrl._arrays import Array, norm, ratio
+from safectrl._arrays import Array, blocks, norm, ratio
 from safectrl._methods.safe_sqp.gradients import Gradients
 from safectrl._safety import first_crossing
 from safectrl._sample import Sample
@@ -54,23 +54,27 @@ class Guess:
         self._line.pop()
 
     def probe_room(self, here: Sample, share: float) -> Array:
-        """How far (2, d, m) each variable may go down and up on `share` of each slack."""
+        """How far (2, d) each variable may go, down and up, on `share` of each slack."""
         slack = -here.constraints - here.noise
         if not self._extent.any():
             length = FIRST_PROBE * min(1.0, 10 * slack.min(initial=1)) * self._size / self._caution
-            return np.tile(np.maximum(length, here.least_move)[:, None], (2, 1, slack.size))
-        origin, extent, bend = self._origin, self._extent[:, None], self._bend()
+            return np.tile(np.maximum(length, here.least_move), (2, 1))
+        origin, bend = self._origin, self._bend()
         for sample in self._line:
             clear = np.abs(self._residual(sample)) - self._errors(sample)
             bend = np.maximum(bend, ratio(2 * clear, self._length(self._offset(sample)) ** 2, 0.0))
-        bend, slopes = GROWTH * self._caution * bend, origin.jacobian.T
-        doubt = np.abs(slopes) / 2 + 2 * origin.error / np.abs(origin.steps)[:, None]
-        doubt += bend * self._length(self._offset(here)) / extent
+        bend = GROWTH * self._caution * bend
+        drift = bend * self._length(self._offset(here))
         hidden = 2 * origin.error  # a bend that the errors would have masked
-        rises = np.stack([doubt - slopes, doubt + slopes])
-        room = first_crossing(share * slack, rises, (bend / 2 + hidden) / extent**2)
-        leash = np.maximum(self._leash(PROBE_GROWTH * self._extent), here.spacing)
-        return np.minimum(room, leash[:, None])
+        room = np.empty((2, here.x.size))
+        for block in blocks(here.x.size, slack.size):
+            slopes, extent = origin.jacobian[:, block].T, self._extent[block, None]
+            errors = 2 * origin.error / np.abs(origin.steps[block, None])
+            doubt = np.abs(slopes) / 2 + errors + drift / extent
+            rises = np.stack([doubt - slopes, doubt + slopes])
+            each = first_crossing(share * slack, rises, (bend / 2 + hidden) / extent**2)
+            room[:, block] = each.min(axis=2, initial=np.inf)
+        return np.minimum(room, np.maximum(self._leash(PROBE_GROWTH * self._extent), here.spacing))
 
     def reach(self, here: Sample, step: Array, keep: Array) -> float:
         """The fraction of `step`, from `here` on the line, that is expected to leave `keep`."""

@@ -123,9 +123,9 @@ class Planner:
                 return found or solution
             solution, step = found, found.step
             doubt, square = errors @ np.abs(step), step @ step
-            unplanned = (
-                not attempt and (doubt + trial.rows(step) > (qcqp.values + slack) / 10).any()
-            )
+            # An error that shortens the step by a hundredth is not worth another solve.
+            spare = (qcqp.values + slack) / 10 + np.abs(qcqp.jacobian @ step) / 100
+            unplanned = not attempt and (doubt + trial.rows(step) > spare).any()
             bends = envelope.smoothness + 2 * doubt / square
             model = step @ qcqp.hessian @ step / share
             throttle = float(ratio(found.multipliers @ bends * square, model, 0.0))

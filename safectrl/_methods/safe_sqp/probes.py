@@ -19,22 +19,24 @@ SCOUTING = 100  # probe lengths to go, for the cost's curvature to show
 
 def first_gradients(guard: Guard) -> Steps[Gradients | None]:
     """Probe, and go on lengthening the probes whose effect is lost in the errors."""
-    at, wanted = None, _usual_lengths(guard.here)
+    wanted = _usual_lengths(guard.here)
     longest = np.maximum(LONGEST * np.maximum(np.abs(guard.here.x), 1), wanted)
-    earlier = np.zeros(0)
+    if (points := guard.probe_points(wanted)) is None:
+        return None
+    at = yield from guard.probe(points)
     for _ in range(MAX_ROUNDS):
-        if (points := guard.probe_points(wanted)) is None:
-            break
-        if at is not None:
-            errors = 2 * at.cost_error / np.abs(at.steps)
-            typical = norm(np.maximum(np.abs(at.cost) - errors, 0)) / np.sqrt(errors.size)
-            longer = np.abs(np.diag(points) - at.centre.x) > 2 * np.abs(at.steps)
-            if not (again := longer & (errors > RESOLVED * typical)).any():
-                break
-            points = np.where(again[:, None], points, earlier)  # known points cost no rollout
-        at, earlier = (yield from guard.probe(points)), points
+        errors = 2 * at.cost_error / np.abs(at.steps)
+        typical = norm(np.maximum(np.abs(at.cost) - errors, 0)) / np.sqrt(errors.size)
+        again = errors > RESOLVED * typical
         if not at.centre.cost_noise:  # with noise, `wanted` allows for it already
             wanted = np.clip(10 * np.abs(at.steps), wanted, longest)
+        if not again.any() or (longer := guard.probe_points(wanted)) is None:
+            break
+        again &= np.abs(np.diag(longer) - at.centre.x) > 2 * np.abs(at.steps)
+        if not again.any():
+            break
+        points = np.where(again[:, None], longer, points)  # known points cost no rollout
+        at = yield from guard.probe(points)
     return at
 
 
@@ -74,7 +76,7 @@ def _measure_bends(guard: Guard, at: Gradients) -> Steps[Array | None]:
     """
     if (points := guard.other_probe_points(at.steps)) is None:
         return None
-    other = Gradients.measure(at.centre, (yield Batch(points, guard.envelope)))
+    other = Gradients.measure(at.centre, (yield Batch(points, guard.probe_proof)))
     apart = at.steps - other.steps
     bends = ratio(2 * (at.cost - other.cost) * np.sign(apart), np.abs(apart), 0.0)
     return np.asarray(np.maximum(bends, at.cost_error / np.abs(at.steps * other.steps)))

@@ -1,0 +1,1 @@
+"""From plants and Gymnasium environments to oracles, runs and known-model references."""

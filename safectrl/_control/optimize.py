@@ -1,0 +1,149 @@
+"""The main entry point for an environment."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safectrl._arrays import Array, as_magnitude
+from safectrl._control.encoding import Linear
+from safectrl._control.noise import noise_wrappers
+from safectrl._control.plant import built
+from safectrl._control.prior import nominal_hessian
+from safectrl._control.registry import Source
+from safectrl._control.rig import NOT_REACHED, Rig, split_trace
+from safectrl._control.search import Over, Search, search_over
+from safectrl._control.setup import Constraints, Setup
+from safectrl._control.start import Start
+from safectrl._driver.loop import drive
+from safectrl._driver.reading import Reading
+from safectrl._driver.run import InfeasibleStart
+from safectrl._driver.session import Callback, FilePath, Session
+from safectrl._driver.settings import Assumptions, Policy, Problem
+from safectrl._methods import DEFAULT_METHOD, option_names
+from safectrl._result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class ControlResult(Result):
+    """A Result, with the `inputs` (horizon, inputs) that were applied in the best safe rollout
+    and the `states` (horizon + 1, states) that were observed in it."""
+
+    inputs: Array = field(repr=False)
+    states: Array = field(repr=False)
+
+
+def optimize(
+    env: Source,
+    method: str = DEFAULT_METHOD,
+    *,
+    x0: ArrayLike | None = None,
+    over: Over = None,
+    horizon: int | None = None,
+    constraints: Constraints | None = None,
+    seed: int = 0,
+    reset_tolerance: float = 0.0,
+    use_nominal: bool = True,
+    use_constants: bool = True,
+    bounds: Any = None,
+    lipschitz: ArrayLike | None = None,
+    smoothness: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    noise_std: ArrayLike | None = None,
+    confidence: float = 0.99,
+    resolution: ArrayLike | None = None,
+    max_evals: int | None = None,
+    on_violation: str = "stop",
+    options: Mapping[str, Any] | None = None,
+    callback: Callback | None = None,
+    journal: FilePath | None = None,
+    executor: Executor | None = None,
+) -> ControlResult:
+    """Improve an environment's safe input sequence by rollouts that break no limit.
+
+    Start, bounds, constants and noise come from the environment unless they are passed. Arguments
+    not listed here are those of `minimize` and `RolloutOracle`.
+
+    Parameters
+    ----------
+    env
+        A Gymnasium environment, its id, a `Plant`, or a .py file.
+    x0
+        Inputs that are known to be safe, (horizon, inputs) or flat. If there are none, a start is
+        proposed from the nominal model, and that first rollout carries no guarantee.
+    over
+        The variables: by default the full sequence, or else `Knots`, `Feedback` or `Policy`.
+        `bounds`, `resolution` and constants that are passed refer to these variables.
+    use_nominal
+        Take a first guess at the curvature from the nominal model. If it is wrong, that costs
+        rollouts and not safety.
+    use_constants
+        Take the environment's lipschitz and smoothness.
+    """
+    setup = Setup.of(env, horizon, constraints, seed)
+    start = Start(setup, x0, may_propose=use_nominal)
+    search = search_over(over, setup, start.inputs)
+    if use_constants and search.stretch is not None:
+        lipschitz = _stated(lipschitz, setup, "lipschitz", search.stretch)
+        smoothness = _stated(smoothness, setup, "smoothness", search.stretch**2)
+    assumptions = Assumptions.parse(
+        lipschitz, smoothness, *_noise(setup, noise, noise_std), confidence
+    )
+    policy = Policy.parse(method, options, max_evals, on_violation)
+    policy.check_fit(assumptions)
+    tolerance = float(as_magnitude(reset_tolerance, "reset_tolerance").max())
+    rig = Rig(setup, search.controls, tolerance)
+
+    first, reading = start.first_point(search, journal)
+    problem = Problem.parse(
+        first, search.bounds if bounds is None else bounds, resolution, setup.names()
+    )
+    problem = start.described(problem, search)
+    if use_nominal and "hessian" in option_names(method):
+        policy = _with_prior(policy, setup, search, first.size)
+    try:
+        session = Session(problem, assumptions, policy, callback, journal)
+        result = drive(session, rig, executor, known_start=reading)
+    except InfeasibleStart as error:
+        raise ValueError(start.explain(error)) from None
+    return with_trace(result, session.ledger.best_reading, setup.inputs)
+
+
+def with_trace(result: Result, best: Reading | None, inputs: int) -> ControlResult:
+    """The result with its best rollout's inputs and states; these are empty if there was none."""
+    if result.n_unsafe and (result.history.constraints[:, -1:] == NOT_REACHED).any():
+        note = " An episode ended early, which counts as unsafe: the steps it missed have value 1."
+        result = replace(result, message=result.message + note)
+    trace = np.zeros((0, inputs)) if best is None or best.trace is None else best.trace
+    applied, states = split_trace(trace, inputs)
+    return ControlResult(**vars(result), inputs=applied, states=states)
+
+
+def _stated(passed: Any, setup: Setup, name: str, factor: float) -> Any:
+    own = setup.constant(name)
+    return passed if passed is not None or own is None else as_magnitude(own, name) * factor
+
+
+def _noise(setup: Setup, noise: Any, noise_std: Any) -> tuple[Any, Any]:
+    """The noise that was passed, or else what SensorNoise adds."""
+    wrappers = noise_wrappers(setup.env)
+    if wrappers and setup.constraints is not None and noise is None and noise_std is None:
+        raise ValueError(
+            "pass noise or noise_std: what SensorNoise does to the values of your constraints "
+            "function depends on that function"
+        )
+    return (
+        sum(wrapper.noise for wrapper in wrappers) if noise is None else noise,
+        np.linalg.norm([w.noise_std for w in wrappers]) if noise_std is None else noise_std,
+    )
+
+
+def _with_prior(policy: Policy, setup: Setup, search: Search, size: int) -> Policy:
+    method: Any = policy.method
+    if setup.plant is None or not isinstance(search.controls, Linear) or method.hessian is not None:
+        return policy
+    hessian = nominal_hessian(built(setup.plant).nominal, search.controls, size)
+    return replace(policy, method=replace(method, hessian=hessian))

@@ -1,0 +1,23 @@
+"""What the nominal model says about curvature. It may be wrong: safety does not rest on it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import casadi as ca
+import numpy as np
+
+from safectrl._arrays import Array
+from safectrl._control.encoding import Linear
+from safectrl._control.model import Model
+
+
+def nominal_hessian(nominal: Model, controls: Linear, size: int) -> Callable[[Array, Array], Array]:
+    """The Hessian of the nominal Lagrangian, as a function of the point and the multipliers."""
+    point = ca.MX.sym("point", size)
+    model = replace(nominal, steps=nominal.steps[: len(controls.offset)])
+    cost, constraints = model.shoot(partial(controls.symbolic, point))
+    multipliers = ca.MX.sym("multipliers", constraints.numel())
+    lagrangian = cost + ca.dot(multipliers, constraints)
+    hessian = ca.Function("hessian", [point, multipliers], [ca.hessian(lagrangian, point)[0]])
+    return lambda x, values: np.asarray(hessian(x, values).full())

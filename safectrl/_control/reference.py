@@ -1,0 +1,65 @@
+"""The optimum that a known model gives, to compare with."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from safectrl._arrays import Array
+from safectrl._control.plant import built
+from safectrl._control.registry import Source
+from safectrl._control.setup import Setup
+from safectrl._control.shooting import solve
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """IPOPT's inputs, and what they do on the true plant.
+
+    Attributes
+    ----------
+    x, inputs, states
+        The inputs, flat and as (horizon, inputs), and the true plant's states under them.
+    fun, constraints
+        The true plant's cost and constraints.
+    predicted_fun
+        The cost that the model promised.
+    success, message
+        Whether IPOPT converged, and its status. If it did not, every number is NaN.
+    """
+
+    x: Array = field(repr=False)
+    inputs: Array = field(repr=False)
+    states: Array = field(repr=False)
+    fun: float
+    constraints: Array = field(repr=False)
+    predicted_fun: float
+    success: bool
+    message: str
+
+
+def reference(env: Source, model: str = "true", *, horizon: int | None = None) -> Reference:
+    """Solve the control problem with the "true" or the "nominal" model known, by IPOPT.
+
+    The solution is a local one. It is replayed on the plant's simulator, never on hardware,
+    since a nominal plan may well break a limit.
+    """
+    if model not in ("true", "nominal"):
+        raise ValueError(f"model must be 'true' or 'nominal', got {model!r}")
+    setup = Setup.of(env, horizon)
+    if (plant := setup.plant) is None:
+        raise ValueError("IPOPT needs a model, and this environment has none: declare a Plant")
+    if setup.horizon != plant.horizon:
+        raise ValueError(f"horizon must be the environment's own, {plant.horizon}")
+    solved = solve(plant, getattr(built(plant), model))
+    blank = 1.0 if solved.success else np.nan
+    states, inputs, cost, constraints = built(plant).true.simulate(lambda k, _: solved.inputs[k])
+    return Reference(
+        x=inputs.ravel() * blank,
+        inputs=inputs * blank,
+        states=states * blank,
+        fun=cost * blank,
+        constraints=constraints * blank,
+        predicted_fun=solved.cost * blank,
+        success=solved.success,
+        message=f"IPOPT {'converged' if solved.success else 'failed'}: {solved.status}.",
+    )

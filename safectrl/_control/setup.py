@@ -1,0 +1,137 @@
+"""An environment together with what is known about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+
+from safectrl._arrays import Array, as_count
+from safectrl._control.env import PlantEnv
+from safectrl._control.plant import Plant, as_sequence, built
+from safectrl._control.registry import Env, Source, make
+
+Constraints = Callable[[Any, Any, dict[str, Any]], Any]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`plant` is the environment's model, if it has one that fits its spaces."""
+
+    env: Env
+    horizon: int
+    constraints: Constraints | None
+    seed: int
+    plant: Plant | None
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        horizon: int | None = None,
+        constraints: Constraints | None = None,
+        seed: int = 0,
+    ) -> Self:
+        horizon = None if horizon is None else as_count(horizon, "horizon")
+        env = make(source, horizon)
+        if not isinstance(space := env.action_space, gym.spaces.Box) or space.dtype is None:
+            raise ValueError(f"the action space must be a Box of real numbers, got {space}")
+        if space.dtype.kind != "f":
+            raise ValueError(f"the action space must hold floats, got {space.dtype}")
+        if constraints is not None and not callable(constraints):
+            raise ValueError("constraints must be a function of (observation, action, info)")
+        if constraints is None and callable(own := _attribute(env, "constraints")):
+            constraints = own
+        plant = _attribute(env, "plant")
+        fits = isinstance(plant, Plant) and _same_spaces(env, plant) and constraints is None
+        return cls(env, _horizon(env, horizon), constraints, seed, plant if fits else None)
+
+    @property
+    def space(self) -> gym.spaces.Box:
+        assert isinstance(self.env.action_space, gym.spaces.Box)
+        return self.env.action_space
+
+    @property
+    def inputs(self) -> int:
+        return int(self.space.low.size)
+
+    @property
+    def limits(self) -> Array:
+        """The action space's low and high (2, inputs)."""
+        return np.array([self.space.low.ravel(), self.space.high.ravel()], dtype=np.float64)
+
+    @property
+    def simulated(self) -> bool:
+        """Is the environment the model's own simulator, on which anything may be tried?"""
+        return self.plant is not None and isinstance(self.env.unwrapped, PlantEnv)
+
+    def safe_start(self) -> Array | None:
+        """The environment's safe inputs (horizon, inputs), if it names any."""
+        start = self._fact("safe_start")
+        if start is None:
+            return None
+        if np.ndim(start) == 2:
+            start = np.asarray(start)[: self.horizon]
+        return as_sequence(start, self.horizon, self.inputs, "safe_start")
+
+    def constant(self, name: str) -> Any:
+        """The environment's lipschitz or smoothness, if it states one."""
+        value = self._fact(name)
+        cut = self.plant is not None and np.ndim(value) == 1 and self.horizon < self.plant.horizon
+        return value[: len(self.names())] if cut else value
+
+    def names(self) -> list[str]:
+        """What each constraint is called; empty without a model."""
+        if (plant := self.plant) is None:
+            return []
+        return [
+            f"{plant.limits[row.limit].name} {'<=' if row.sign > 0 else '>='} {row.bound:g} "
+            f"at step {row.step}"
+            for row in built(plant).rows
+            if row.step < self.horizon
+        ]
+
+    def _fact(self, name: str) -> Any:
+        """What was stated for this very problem: not beneath a wrapper that changes the inputs."""
+        value, own = _attribute(self.env, name), getattr(self.env.unwrapped, name, None)
+        inherited = value is not None and value is own and self.env is not self.env.unwrapped
+        if inherited and self.env.action_space != self.env.unwrapped.action_space:
+            return None
+        # Constants of an environment's own constraints say nothing of a caller's.
+        own_rows = self.constraints is None or self.constraints == _attribute(
+            self.env, "constraints"
+        )
+        if name != "safe_start" and not own_rows:
+            return None
+        if value is None and name == "safe_start" and self.plant is not None:
+            return built(self.plant).safe_start
+        return value
+
+
+def _attribute(env: Env, name: str) -> Any:
+    return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
+
+
+def _same_spaces(env: Env, plant: Plant) -> bool:
+    sizes = (env.observation_space.shape, env.action_space.shape)
+    unchanged = env.action_space == env.unwrapped.action_space
+    return unchanged and sizes == ((len(plant.states),), (len(plant.inputs),))
+
+
+def _horizon(env: Env, asked: int | None) -> int:
+    """The number of steps of a rollout, which an episode must have room for."""
+    own, plant = _attribute(env, "horizon"), _attribute(env, "plant")
+    if own is None and isinstance(plant, Plant):
+        own = plant.horizon
+    room = [env.spec.max_episode_steps if env.spec else None]
+    room += [plant.horizon if isinstance(plant, Plant) else None]
+    most = min((steps for steps in room if steps), default=None)
+    if (horizon := asked or own or most) is None:
+        raise ValueError("horizon must be given: the environment does not say how long it runs")
+    if most is not None and horizon > most:
+        raise ValueError(
+            f"horizon is {horizon}, but the environment's episodes end after {most} steps. "
+            "Make the environment with a longer one."
+        )
+    return as_count(horizon, "horizon")

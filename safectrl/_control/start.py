@@ -1,0 +1,101 @@
+"""Where a control run starts, and how its journal will know the problem again."""
+
+from dataclasses import asdict, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from safectrl._arrays import Array
+from safectrl._control.encoding import Linear
+from safectrl._control.layout import Layout
+from safectrl._control.plant import as_sequence, built
+from safectrl._control.rig import Rig, split_trace
+from safectrl._control.search import Search
+from safectrl._control.setup import Setup
+from safectrl._control.shooting import propose_start
+from safectrl._driver.journal import read
+from safectrl._driver.reading import Reading
+from safectrl._driver.session import FilePath
+from safectrl._driver.settings import Problem
+
+
+class Start:
+    """The safe sequence: the caller's, the environment's, or one proposed from the model."""
+
+    def __init__(self, setup: Setup, x0: Any, may_propose: bool) -> None:
+        self._setup, self._x0, self._may_propose = setup, x0, may_propose
+        self.proposed = False
+        self.inputs = cache(self._inputs)
+
+    def _inputs(self) -> Array:
+        setup = self._setup
+        if self._x0 is not None:
+            return as_sequence(self._x0, setup.horizon, setup.inputs, "x0")
+        if (own := setup.safe_start()) is not None:
+            return own
+        if setup.plant is None or not self._may_propose:
+            raise ValueError(
+                "no safe start is known, and there is no nominal model to propose one from. Give "
+                f"inputs of shape ({setup.horizon}, {setup.inputs}) as x0, safe_start or --start."
+            )
+        self.proposed = True
+        return propose_start(setup.plant, setup.names())[: setup.horizon]
+
+    def first_point(self, search: Search, journal: FilePath | None) -> tuple[Array, Reading | None]:
+        """x0 in the search's variables, and the reading there if it took a rollout to find it."""
+        setup = self._setup
+        if search.x0 is not None:
+            if self._x0 is not None and not isinstance(search.controls, Linear):
+                raise ValueError("x0 has no use with a Policy, which starts from its own gains")
+            return search.x0, None
+        inputs = self.inputs()
+        if journal is not None and (stored := read(Path(journal))) is not None:
+            return stored.problem.x0, None  # the journal is checked against `inputs` later
+        if self.proposed and setup.plant is not None:
+            nominal = built(setup.plant).nominal
+            states = replace(nominal, steps=nominal.steps[: len(inputs)]).simulate(
+                lambda k, _: inputs[k]
+            )[0]
+            return search.start_from(inputs, states), None
+        reading = Rig(setup, Linear.full(*inputs.shape)).measure(inputs.ravel(), 0)
+        assert reading.trace is not None
+        if len(reading.trace) <= setup.horizon or not np.isfinite(reading.trace[:-1]).all():
+            raise ValueError("the start is not safe: its episode ended early or gave NaN")
+        return search.start_from(*split_trace(reading.trace, setup.inputs)), reading
+
+    def described(self, problem: Problem, search: Search) -> Problem:
+        """The problem with all that plots, and a later check for the same problem, will need."""
+        setup, layout = self._setup, Layout.of(self._setup)
+        spec = setup.env.spec
+        about = {
+            "title": spec.id if spec else "",
+            "identity": [spec and spec.id, setup.horizon, setup.seed, search.label, setup.names()],
+            "fingerprint": self._fingerprint(search).tolist(),
+            "layout": asdict(layout),
+        }
+        single = setup.space.dtype == np.float32 and search.stretch == 1.0
+        if single:
+            problem = problem.in_single_precision()
+        return replace(problem, about=about, proposed=self.proposed)
+
+    def explain(self, error: ValueError) -> str:
+        if not self.proposed:
+            return str(error)
+        return (
+            f"{error} It was proposed from the nominal model, with no guarantee, and its one "
+            "rollout broke that limit. Give a start that is known to be safe."
+        )
+
+    def _fingerprint(self, search: Search) -> Array:
+        """Numbers that change if the inputs' meaning does, or the equations of a simulator."""
+        if not isinstance(controls := search.controls, Linear):
+            return np.zeros(0)
+        parts = [self.inputs().ravel(), np.ravel([] if controls.gain is None else controls.gain)]
+        if self._setup.simulated and self._setup.plant is not None:
+            true = built(self._setup.plant).true
+            few = replace(true, steps=[*true.steps[:2], true.steps[-1]][: self._setup.horizon])
+            states, _, cost, _ = few.simulate(lambda k, _: self.inputs()[k])
+            parts += [states.ravel(), np.array([cost])]
+        return np.concatenate(parts)
