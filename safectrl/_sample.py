@@ -29,7 +29,7 @@ class Sample:
     @property
     def least_move(self) -> Array:
         """The shortest move (d,) whose effect stands well clear of rounding."""
-        return np.maximum(100 * self.precision * (np.abs(self.x) + 1), self.spacing)
+        return np.asarray(np.maximum(100 * self.precision * (np.abs(self.x) + 1), self.spacing))
 
     def error(self, gradient: Array | None = None) -> Array:
         """Bound (m,) on |measured - true|: noise, plus rounding of the values and of x."""
@@ -43,4 +43,4 @@ class Sample:
 
     def _input_error(self) -> Array:
         # The 1 stands for constants that x is added to, which round even when x is 0.
-        return self.blur + self.precision * (np.abs(self.x) + 1)
+        return np.asarray(self.blur + self.precision * (np.abs(self.x) + 1))

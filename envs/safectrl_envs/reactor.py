@@ -14,6 +14,7 @@ COOLING = 0.035  # through a clean jacket, 1/s
 FOULING = 0.03  # share of that which deposits take away
 SIDE_SHARE, SIDE_ACTIVATION = 0.02, 12000.0  # a side reaction's rate at the limit; K
 MAX_TEMPERATURE = 333.0  # K
+DEMAND = 0.008  # mol/(L s); the cost is the shortfall, plus a price on the coolant
 DT = 6.0  # s
 
 
@@ -30,7 +31,7 @@ def reactor(horizon: int = 20) -> Plant:
         dynamics=_dynamics,
         disturbance=_disturbance,
         dt=DT,
-        stage_cost=lambda x, u: -DT * _conversion(x) + 2e-5 * (u[0] - 295) ** 2 + 0.05,
+        stage_cost=lambda x, u: DT * (DEMAND - _conversion(x)) + 2e-5 * (u[0] - 295) ** 2,
         limits=[Limit("temperature", high=MAX_TEMPERATURE), Limit("coolant", 270, 330)],
         initial_state=[0.9, 310.0],
         horizon=horizon,

@@ -111,7 +111,8 @@ def _build(plant: Plant) -> Built:
     initial = as_vector(plant.initial_state, "initial_state")
     if initial.size != len(plant.states):
         raise ValueError(
-            f"initial_state must have {len(plant.states)} entries, one per state, got {initial.size}"
+            f"initial_state must have {len(plant.states)} entries, one per state, "
+            f"got {initial.size}"
         )
     bands = [band(limit, plant.horizon) for limit in plant.limits]
     _check_overlaps(plant, bands)

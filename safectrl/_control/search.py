@@ -61,7 +61,7 @@ def _over_knots(knots: Knots, setup: Setup, start: Array) -> Search:
     weights, (low, high) = knot_weights(knots, setup.horizon), setup.limits
     if ((start < low) | (start > high)).any():
         raise ValueError(f"the safe start leaves the action space, {setup.space}")
-    values = np.linalg.lstsq(weights, start)[0]
+    values = np.asarray(np.linalg.lstsq(weights, start)[0], dtype=np.float64)
     offset = start - weights @ values
     offset[np.abs(offset) <= EXPRESSED * np.abs(start).max(axis=0)] = 0
     # An input is a weighted mean of its knots' moves, so it stays in range if each of those does.

@@ -29,7 +29,7 @@ def wants_step(function: Callable[..., Any], arguments: int) -> bool:
 
 
 def trace(function: Any, field: str, size: int, *symbols: Any, step: int) -> Any:
-    """`function(*symbols)` as a column of `size` expressions, or a ValueError at the user's line."""
+    """`function(*symbols)` as a column of `size` expressions, or an error at the user's line."""
     if not callable(function):
         raise ValueError(f"{field} must be a function, got {function!r:.60}")
     arguments: list[Any] = [_entries(symbol) for symbol in symbols]

@@ -63,7 +63,7 @@ class Problem:
         if m * self.x0.size > MAX_JACOBIAN:
             raise ValueError(
                 f"{m} constraints times {self.x0.size} variables is past the size limit of "
-                f"{MAX_JACOBIAN:,}. Use fewer variables, or leave out limits that cannot be reached."
+                f"{MAX_JACOBIAN:,}. Use fewer variables, or drop limits that are out of reach."
             )
 
 

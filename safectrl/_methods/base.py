@@ -95,5 +95,5 @@ class Method(ABC):
 
 NO_ROOM = Ending(
     Status.PRECISION_LIMIT,
-    "Stopped at the limit of precision: rounding leaves no probe or step that is provably safe.",
+    "Stopped at the limit of precision: rounding leaves no room for a further probe or step.",
 )

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from safectrl._arrays import Array, norm, ratio
+from safectrl._methods.barrier import Barrier, BarrierMethod
 from safectrl._methods.base import Batch, Steps, Task
 from safectrl._methods.probing import PROBE_SHARE
-from safectrl._methods.s0_lbm import Barrier, BarrierMethod
 from safectrl._result import Ending, Status
 from safectrl._sample import Sample
 

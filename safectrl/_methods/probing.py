@@ -23,7 +23,7 @@ def probe_points(task: Task, centre: Sample, wanted: Array, room: Array) -> Arra
     tick = np.where(centre.spacing > 0, centre.spacing, 1)
     length = np.where(upwards, up, down)
     length = np.where(centre.spacing > 0, np.floor(length / tick * (1 + 1e-9)) * tick, length)
-    points = x + np.diag(np.where(upwards, length, -length))
+    points: Array = x + np.diag(np.where(upwards, length, -length))
     # The other variables stay exactly where they were measured, even if that is off the grid.
     moved = np.diag(task.snap(points))
     steps = np.abs(moved - x)

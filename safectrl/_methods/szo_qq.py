@@ -112,7 +112,7 @@ def local_set(
     """gradient.s + mu |s|^2 over the local feasible set f + G s + 2 M |s|^2 <= 0 (equation 8)."""
     assert envelope.gradient is not None
     here, d = envelope.centre, task.lower.size
-    reserve = np.minimum(ROUNDING_RESERVE * envelope.error, -here.constraints / 2)
+    reserve = np.minimum(ROUNDING_RESERVE * envelope.error, -here.constraints)
     return Qcqp(
         gradient=np.zeros(d) if gradient is None else gradient,
         hessian=2 * mu * np.eye(d),
@@ -141,7 +141,8 @@ def with_epigraph(local: Qcqp, value: float, gradient: Array, smoothness: float,
 def _inside(task: Task, envelope: Envelope, step: Array) -> Array | None:
     """The solver's step, pulled back into the local set and proved safe; None if none is left."""
     local, x = local_set(task, envelope), envelope.centre.x
-    in_set = first_crossing(-local.values, local.jacobian @ step, local.bend(step))
+    spare = -(local.values + envelope.centre.constraints) / 2  # half of the reserve is leeway
+    in_set = first_crossing(spare, local.jacobian @ step, local.bend(step))
     proved = envelope.reach(step, np.minimum(4 * envelope.error, envelope.slack / 2))
     t = min(1.0, PULL_BACK * np.minimum(in_set, proved).min(initial=np.inf))
     point = task.snap(x + t * step)

@@ -79,7 +79,13 @@ def test_a_cost_lost_in_rounding_is_not_called_converged():
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("barrier", 0), ("barrier", "1"), ("barrier_decay", 0), ("barrier_decay", 2), ("tol", -1)],
+    [
+        ("barrier", 0),
+        ("barrier", "1"),
+        ("barrier_decay", 0),
+        ("barrier_decay", 2),
+        ("tolerance", -1),
+    ],
 )
 def test_rejects_a_bad_option(name, value):
     with pytest.raises(ValueError, match=f"option '{name}' must"):

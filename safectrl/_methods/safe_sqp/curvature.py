@@ -30,7 +30,6 @@ class Curvature:
     def __init__(self, first: Gradients, prior: Prior | None) -> None:
         self._prior, self._latest = prior, first
         self._largest = np.abs(np.vstack([first.cost, first.jacobian]))
-        self._per_start = ratio(1, np.abs(first.centre.x), 0.0)  # x0 hints at the sizes too
         self._secants: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
         self._turns: deque[tuple[Array, Array]] = deque(maxlen=2)
         self._level = 1.0
@@ -97,12 +96,12 @@ class Curvature:
         return np.asarray(change + share * relief)
 
     def _rebuild(self, multipliers: Array) -> None:
-        self.scale = variable_scale(np.vstack([self._largest, self._per_start]))
+        self.scale = variable_scale(self._largest)
         prior = self._fitted_prior(multipliers)
         self.has_prior = prior is not None
         levels = [s @ y / norm(s / self.scale) ** 2 for s, y in self._secants if s @ y > 0]
         # The lowest: BFGS soon raises a curvature that is too low, and is slow to lower one.
-        self._level = min(levels[-RECENT:], default=self._level)
+        self._level = float(min(levels[-RECENT:], default=self._level))
         hessian = np.diag(self._level / self.scale**2) if prior is None else prior
         for step, change in self._secants:
             image = hessian @ step

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safectrl._arrays import Array, norm
+from safectrl._arrays import Array, Mask, norm
 from safectrl._methods.base import NO_ROOM, Task
 from safectrl._methods.probing import kkt_residual
 from safectrl._methods.safe_sqp.curvature import Curvature
@@ -64,7 +64,7 @@ class Judge:
         """The ending of a run that can get no further."""
         return NOISE_FLOOR if self._task.start.cost_noise else NO_ROOM
 
-    def _held_by_bound(self, at: Gradients, residual: Array, little: float) -> Array:
+    def _held_by_bound(self, at: Gradients, residual: Array, little: float) -> Mask:
         x = at.centre.x
         room = np.where(residual > 0, x - self._task.lower, self._task.upper - x)
         return np.abs(residual) <= little / np.maximum(room, 1e-200)

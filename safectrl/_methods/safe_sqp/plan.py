@@ -15,8 +15,8 @@ from safectrl._subproblem.qcqp import Qcqp, Solution
 KEEP_PROVED, KEEP_GUESSED = 3e-3, 0.05  # share of each slack that a step leaves
 MAX_RECOVERY = 4.0  # a slack below its reserve is raised by at most this factor in one step
 BARRIER = 0.05  # share of a guessed step's gain that may be spent on staying off the limits
-ROW_MARGIN = 1.5  # on a constraint's measured curvature, so that a straight walk stays inside
-SIDEWAYS = 0.3  # see Curvature.of_rows
+ROW_MARGIN = 1.3  # on a constraint's measured curvature, so that a straight walk stays inside
+SIDEWAYS = 0.1  # see Curvature.of_rows
 THROTTLED = 2.0  # the proof's curvature over the model's, from which on a walk pays
 MAX_STRETCH = 1e8
 MAX_SOLVES = 4

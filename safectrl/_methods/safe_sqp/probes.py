@@ -47,9 +47,8 @@ def later_lengths(guard: Guard, at: Gradients, plan: Plan, curvature: Curvature)
         bends = bends + plan.multipliers @ guard.envelope.smoothness
     balanced = 2 * np.sqrt(at.lagrangian_error(plan.multipliers) / bends)
     # A model that is far off must not make them absurd.
-    return np.clip(
-        balanced, here.least_move, np.maximum(30 * _usual_lengths(here), here.least_move)
-    )
+    longest = np.maximum(30 * _usual_lengths(here), here.least_move)
+    return np.asarray(np.clip(balanced, here.least_move, longest))
 
 
 def size_up(task: Task, guard: Guard, at: Gradients, curvature: Curvature) -> Steps[None]:

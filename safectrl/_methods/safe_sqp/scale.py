@@ -4,13 +4,12 @@ import numpy as np
 
 from safectrl._arrays import Array, ratio
 
-SWEEPS = 8  # of evening out rows and columns in turn; the sizes are needed to a digit only
-# Variance of the logarithms that chance alone gives: so much over the number of rows, plus a floor.
-CHANCE, CHANCE_FLOOR = 2.5, 0.3
+# Variance of the logarithms that chance alone gives: so much for one row, and a floor for many.
+CHANCE, CHANCE_FLOOR = 3.0, 0.1
 
 
 def variable_scale(magnitudes: Array) -> Array:
-    """Sizes (d,) that even out the columns of `magnitudes` (n, d), whatever each row's unit.
+    """Sizes (d,) with which each variable is the strongest in some row of `magnitudes` (n, d).
 
     They are shrunk towards 1, all the way if they differ by no more than chance would explain.
     """
@@ -19,12 +18,8 @@ def variable_scale(magnitudes: Array) -> Array:
     used, scale = rows.any(axis=0), np.ones(magnitudes.shape[1])
     if not used.any():
         return scale
-    squares = (rows[:, used] / rows.max(axis=1, keepdims=True)) ** 2
-    per_column, per_row = (rows[:, used] > 0).sum(axis=0), (rows > 0).sum(axis=1)
-    weights = np.ones(used.sum())
-    for _ in range(SWEEPS):
-        weights = np.minimum(ratio(per_column, (per_row / (squares @ weights)) @ squares), 1e30)
-    logs = np.log(weights) / 2
-    trust = 1 - ratio(CHANCE * np.mean(1 / per_column) + CHANCE_FLOOR, logs.var())
-    scale[used] = np.exp((logs - logs.mean()) * np.maximum(trust, 0))
+    shares = rows[:, used] / rows.max(axis=1, keepdims=True)
+    logs = -np.log(shares.max(axis=0))
+    chance = CHANCE * np.mean(np.maximum((shares > 0).sum(axis=0), 1) ** -1.5) + CHANCE_FLOOR
+    scale[used] = np.exp((logs - logs.mean()) * np.maximum(1 - ratio(chance, logs.var()), 0))
     return scale

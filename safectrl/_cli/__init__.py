@@ -1,0 +1,51 @@
+"""The `safectrl` command. Each subcommand is a module with `add_arguments` and `main`."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from importlib.metadata import version
+
+from safectrl._cli import check, compare, listing, new, run, show
+from safectrl._cli.output import Output
+
+COMMANDS = {
+    "list": listing,
+    "run": run,
+    "compare": compare,
+    "new": new,
+    "check": check,
+    "show": show,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 the run failed or sampled an unsafe point, 2 bad input."""
+    args = _parser().parse_args(argv)
+    output = Output(sys.stdout, as_json=args.json)
+    try:
+        with redirect_stdout(sys.stderr):  # a plant that prints must not spoil the JSON
+            return 0 if COMMANDS[args.command].main(args, output) else 1
+    except (ValueError, OSError) as error:
+        print(f"safectrl {args.command}: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ValueError) else 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="safectrl",
+        description="Improve a control sequence by experiment, without breaking a limit.",
+        epilog=main.__doc__,
+        allow_abbrev=False,  # an abbreviation would break when a later flag shares it
+    )
+    parser.add_argument("--version", action="version", version=version("safectrl"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in COMMANDS.items():
+        about = module.__doc__ or ""
+        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        module.add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+    return parser

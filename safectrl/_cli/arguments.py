@@ -1,0 +1,124 @@
+"""The flags that several commands share, and what they stand for."""
+
+import json
+import re
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from safectrl._arrays import Array
+from safectrl._control.layout import Layout
+from safectrl._control.noise import SensorNoise
+from safectrl._control.parameterisations import Feedback, Knots
+from safectrl._control.search import Over
+from safectrl._control.setup import Setup
+from safectrl._files import read_inputs
+
+
+def add_environment(parser: ArgumentParser) -> None:
+    parser.add_argument("env", metavar="ENV", help="an id from `safectrl list`, or a .py file")
+    parser.add_argument("--start", metavar="FILE", help="safe inputs, as CSV or .npy")
+    parser.add_argument("--horizon", metavar="N", type=int, help="steps per rollout")
+    parser.add_argument("--seed", metavar="N", type=int, default=0, help="for resets and noise")
+
+
+def add_search(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("the search")
+    over = group.add_mutually_exclusive_group().add_argument
+    over("--knots", metavar="N", type=int, help="search over N held values per input")
+    over("--spline", metavar="N", type=int, help="search over N knots of a cubic spline")
+    over("--feedback", action="store_true", help="search over v in u = Kx + v (nominal LQR)")
+    add = group.add_argument
+    add("--max-evals", metavar="N", type=int, help="the most rollouts to make")
+    add("--no-nominal", action="store_true", help="take no curvature from the nominal model")
+
+    add = parser.add_argument_group("what is known of the plant").add_argument
+    add("--lipschitz", metavar="L", type=float, help="bound on every constraint's slope")
+    add("--smoothness", metavar="M", type=float, help="bound on every constraint's curvature")
+    add("--no-constants", action="store_true", help="ignore the environment's own constants")
+
+
+def add_noise(parser: ArgumentParser) -> None:
+    about = "A declared plant is a simulator, so the noise stated here is also added to it."
+    add = parser.add_argument_group("noise", about).add_argument
+    add("--noise", metavar="E", type=float, help="bound on each measurement's error")
+    add("--noise-std", metavar="S", type=float, help="standard deviation of Gaussian noise")
+    add("--confidence", metavar="P", type=float, default=0.99, help="for --noise-std (0.99)")
+    add("--add-noise", action="store_true", help="add that noise to any other environment too")
+
+
+def load_setup(args: Namespace) -> Setup:
+    if args.seed < 0:
+        raise ValueError(f"--seed must be at least 0, got {args.seed}")
+    return Setup.of(args.env, args.horizon, seed=args.seed)
+
+
+def with_noise(args: Namespace, setup: Setup) -> Setup:
+    stated = args.noise or args.noise_std
+    if args.add_noise and not stated:
+        raise ValueError("--add-noise needs --noise or --noise-std")
+    if not (stated and (args.add_noise or setup.simulated)):
+        return setup
+    noisy = SensorNoise(setup.env, args.noise or 0, args.noise_std or 0, args.seed)
+    return Setup.of(noisy, setup.horizon, seed=args.seed)
+
+
+def load_start(args: Namespace, setup: Setup) -> Array | None:
+    if args.start is None:
+        return None
+    inputs = Layout.of(setup).inputs
+    units = [signal.unit for signal in inputs] if setup.plant else []
+    return read_inputs(args.start, [signal.name for signal in inputs], setup.horizon, units)
+
+
+def over(args: Namespace) -> Over:
+    if args.knots is not None or args.spline is not None:
+        return Knots(args.knots) if args.spline is None else Knots(args.spline, spline=True)
+    return Feedback() if args.feedback else None
+
+
+def search_settings(args: Namespace, setup: Setup) -> dict[str, Any]:
+    """The arguments of `optimize` that `add_environment` and `add_search` stand for."""
+    return {
+        "x0": load_start(args, setup),
+        "over": over(args),
+        "horizon": setup.horizon,
+        "seed": setup.seed,
+        "use_nominal": not args.no_nominal,
+        "use_constants": not args.no_constants,
+        "lipschitz": args.lipschitz,
+        "smoothness": args.smoothness,
+        "max_evals": args.max_evals,
+    }
+
+
+def parse_options(pairs: list[str]) -> dict[str, Any]:
+    """KEY=VALUE pairs; a value is a number, JSON, or else text."""
+    options = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not equals:
+            raise ValueError(f"--option takes KEY=VALUE, such as xi=1e-4; got {pair!r}")
+        options[key] = _value(text)
+    return options
+
+
+def short_name(env: str) -> str:
+    """A name for ENV that is fit for a file."""
+    return re.sub(r"[^\w.-]", "_", Path(env).name.removesuffix(".py"))
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"--out must be a folder that can be written: {error}") from None
+
+
+def _value(text: str) -> Any:
+    for parse in (json.loads, float):
+        try:
+            return parse(text)
+        except ValueError:
+            continue
+    return text

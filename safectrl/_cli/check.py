@@ -1,0 +1,55 @@
+"""Check that an environment is fit to optimise safely."""
+
+from argparse import ArgumentParser, Namespace
+
+import numpy as np
+
+from safectrl._arrays import Array
+from safectrl._cli import arguments
+from safectrl._cli.output import Output
+from safectrl._control.check import check
+from safectrl._control.constants import SUGGESTED_MARGIN
+from safectrl._control.plant import Plant, built
+from safectrl._driver.run import describe
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    arguments.add_environment(parser)
+    parser.add_argument("--suggest", action="store_true", help="sample constants from the model")
+
+
+def main(args: Namespace, output: Output) -> bool:
+    setup = arguments.load_setup(args)
+    if args.suggest and setup.plant is None:
+        raise ValueError("--suggest needs a model, and this environment has none")
+    try:
+        report = check(setup, arguments.load_start(args, setup), args.suggest)
+    except ValueError:
+        raise
+    except Exception as error:
+        raise ValueError(f"the environment {describe(error)}") from error
+    fit = all(finding.verdict != "failed" for finding in report.findings)
+    output.data({"ok": fit, "findings": report.findings, "suggested": report.suggested})
+    output.table(("check", "verdict", "detail"), [tuple(vars(f).values()) for f in report.findings])
+    if report.suggested and setup.plant is not None:
+        output.line(
+            f"\nSuggested constants, sampled and not proved: {SUGGESTED_MARGIN} times the largest "
+            "derivatives found at safe\npoints near the way to the optimum. A run is certified "
+            "only as far as they hold. For your Plant:\n"
+        )
+        for name, values in report.suggested.items():
+            output.line(f"    {name}={{\n{_by_limit(setup.plant, values)}    }},")
+    return fit
+
+
+def _by_limit(plant: Plant, values: Array) -> str:
+    """Lines of a dict with a list of one value per step for each limit, as Plant takes it."""
+    table = {limit.name: np.zeros(plant.horizon) for limit in plant.limits}
+    for row, value in zip(built(plant).rows, values, strict=True):
+        steps = table[plant.limits[row.limit].name]
+        steps[row.step] = max(steps[row.step], value)
+    return "".join(
+        f"        {name!r}: [{', '.join(f'{value:.3g}' for value in steps)}],\n"
+        for name, steps in table.items()
+        if name not in plant.inputs
+    )

@@ -1,0 +1,162 @@
+"""The entries of a comparison: the start, each method, and the two IPOPT plans."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from safectrl._arrays import Array
+from safectrl._baselines import Counted, best_so_far, run_scipy
+from safectrl._cli.output import went_well
+from safectrl._control.constants import SUGGESTED_MARGIN, sample_constants
+from safectrl._control.optimize import optimize
+from safectrl._control.plant import built
+from safectrl._control.reference import reference
+from safectrl._control.rig import Rig, split_trace
+from safectrl._control.search import search_over
+from safectrl._control.setup import Setup
+from safectrl._control.start import Start
+from safectrl._driver.reading import Reading
+from safectrl._driver.settings import as_bounds
+from safectrl._methods import METHODS
+from safectrl._result import History, Result, Status
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`worst` is the largest constraint over all of the entry's rollouts."""
+
+    name: str
+    cost: float
+    worst: float
+    rollouts: int
+    unsafe: int
+    seconds: float | None
+    rollout: tuple[Array, Array, Array]  # inputs, states and constraints of the best one
+    history: History | None = None
+    certified: bool = False
+    note: str = ""
+    failed: bool = False
+
+
+class Contest:
+    """`settings` are arguments of `optimize`, the same for every method."""
+
+    def __init__(self, setup: Setup, settings: dict[str, Any]) -> None:
+        self._setup, self._settings = setup, settings
+        self._start = Start(setup, settings["x0"], may_propose=settings["use_nominal"])
+        self._search = search_over(settings["over"], setup, self._start.inputs)
+        self._rig = Rig(setup, self._search.controls)
+
+    def start(self) -> Entry:
+        reading = self._first[1]
+        worst = reading.constraints.max(initial=-np.inf)
+        note = "proposed from the nominal model, with no guarantee." * self._start.proposed
+        return Entry(
+            "start", reading.cost, worst, 1, int(worst > 0), None, self._rollout(reading), note=note
+        )
+
+    def plan(self, name: str, model: str) -> Entry:
+        began = perf_counter()
+        found = reference(self._setup.env, model)
+        worst = found.constraints.max(initial=-np.inf)
+        rollouts = int(
+            found.success and model == "nominal"
+        )  # one who had the truth would need none
+        rollout = (found.inputs, found.states, found.constraints)
+        return Entry(
+            name,
+            found.fun,
+            worst,
+            rollouts,
+            int(rollouts and not worst <= 0),
+            perf_counter() - began,
+            rollout,
+            note="" if found.success else found.message,
+            failed=not found.success,
+        )
+
+    def can_run(self, method: str) -> bool:
+        """Are the constants that the method needs stated, or to be had from a simulator?"""
+        return not self._missing(method) or (self._setup.simulated and bool(self._search.stretch))
+
+    def safe(self, method: str, callback: Callable[[Result], None] | None) -> Entry:
+        missing = self._missing(method) if self.can_run(method) else []
+        sampled: dict[str, Any] = {name: self._sampled[name] for name in missing}
+        began = perf_counter()
+        result = optimize(self._setup.env, method, **self._settings | sampled, callback=callback)
+        if result.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        note = "" if result.success and result.certified else result.message
+        if sampled:
+            note = f"Its constants were sampled from the simulator, not proved. {note}".strip()
+        return Entry(
+            method,
+            result.fun,
+            np.fmax.reduce(result.history.worst, initial=-np.inf),
+            result.nfev,
+            result.n_unsafe,
+            perf_counter() - began,
+            (result.inputs, result.states, result.constraints),
+            result.history,
+            result.certified and not sampled,
+            note,
+            failed=not went_well(result),
+        )
+
+    def scipy(self, method: str) -> Entry:
+        x0, best = self._first
+
+        def oracle(x: Array) -> tuple[float, Array]:
+            nonlocal best
+            reading = self._rig.measure(x)
+            if (reading.constraints <= 0).all() and reading.cost < best.cost:
+                best = reading
+            return reading.cost, reading.constraints
+
+        counted, began = Counted(oracle, self._settings["max_evals"]), perf_counter()
+        message = run_scipy(method, counted, x0, *as_bounds(self._search.bounds, x0.size))
+        history = counted.history()
+        return Entry(
+            f"{method} (unsafe)",
+            best_so_far(history)[-1],
+            np.fmax.reduce(history.worst),
+            len(history),
+            int(np.sum(~(history.worst <= 0))),
+            perf_counter() - began,
+            self._rollout(best),
+            history,
+            note=f"The cost is that of its best safe rollout. SciPy: {message}",
+        )
+
+    @cached_property
+    def _first(self) -> tuple[Array, Reading]:
+        x0, reading = self._start.first_point(self._search, journal=None)
+        return x0, reading or self._rig.measure(x0)
+
+    @cached_property
+    def _sampled(self) -> dict[str, Array]:
+        plant, stretch = self._setup.plant, self._search.stretch
+        assert plant is not None
+        assert stretch is not None
+        found = sample_constants(plant, built(plant).true, self._start.inputs())
+        return {
+            "lipschitz": SUGGESTED_MARGIN * found[0] * stretch,
+            "smoothness": SUGGESTED_MARGIN * found[1] * stretch**2,
+        }
+
+    def _missing(self, method: str) -> list[str]:
+        own = self._settings["use_constants"] and self._search.stretch is not None
+        return [
+            name
+            for name in ("lipschitz", "smoothness")
+            if METHODS[method].needs_constants and self._settings[name] is None
+            if not own or self._setup.constant(name) is None
+        ]
+
+    def _rollout(self, reading: Reading) -> tuple[Array, Array, Array]:
+        assert reading.trace is not None
+        return (*split_trace(reading.trace, self._setup.inputs), reading.constraints)

@@ -1,0 +1,89 @@
+"""Optimise an environment: progress, a summary, and files under --out."""
+
+from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+from safectrl._cli import arguments
+from safectrl._cli.output import Output, progress, went_well
+from safectrl._cli.stored import FIGURE, INPUTS, JOURNAL, load, save_inputs, save_plot
+from safectrl._cli.workers import executor
+from safectrl._control.optimize import optimize
+from safectrl._methods import DEFAULT_METHOD, METHODS
+from safectrl._result import Status
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    arguments.add_environment(parser)
+    add = parser.add_argument
+    add("--method", default=DEFAULT_METHOD, help=f"{', '.join(METHODS)}; the first is the default")
+    add("--option", metavar="KEY=VALUE", action="append", default=[], help="one of the method's")
+    add(
+        "--on-violation",
+        choices=("stop", "enlarge"),
+        default="stop",
+        help="after an unsafe rollout: stop (the default), or enlarge the constants and go on",
+    )
+    add("--out", metavar="DIR", type=Path, help="for the journal and results; default: runs/ENV")
+    add("--resume", action="store_true", help="go on with the run in --out; repeat its flags")
+    arguments.add_search(parser)
+    arguments.add_noise(parser)
+    where = parser.add_argument_group("parallel probes").add_mutually_exclusive_group().add_argument
+    where("--workers", metavar="N", type=int, help="local processes, each with its own plant")
+    where("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+
+
+def main(args: Namespace, output: Output) -> bool:
+    setup = arguments.with_noise(args, arguments.load_setup(args))
+    settings, folder = arguments.search_settings(args, setup), _folder(args)
+    options, is_new = arguments.parse_options(args.option), not folder.exists()
+    try:
+        with (
+            executor(args.workers, args.scheduler) as pool,
+            progress(args.method, args.max_evals) as bar,
+        ):
+            result = optimize(
+                setup.env,
+                args.method,
+                **settings,
+                noise=args.noise,
+                noise_std=args.noise_std,
+                confidence=args.confidence,
+                on_violation=args.on_violation,
+                options=options,
+                callback=bar,
+                journal=folder / JOURNAL,
+                executor=pool,
+            )
+    finally:
+        if is_new:
+            with suppress(OSError):  # it goes only if it is empty
+                folder.rmdir()
+    output.data(result)
+    output.summary(f"{args.env} by {args.method}", result)
+    if len(result.inputs) and result.status is not Status.JOURNAL_ERROR:
+        stored = load(folder)
+        save_inputs(stored, folder / INPUTS)
+        save_plot(stored, folder / FIGURE)
+        output.line(f"Saved in {folder}: {JOURNAL}, {INPUTS}, {FIGURE}")
+    return went_well(result)
+
+
+def _folder(args: Namespace) -> Path:
+    """Where the run goes. Without --out, that is a new folder, or the latest to resume."""
+    folder: Path | None = args.out
+    if folder is None:
+        name = arguments.short_name(args.env)
+        folders = (Path("runs", name if n == 1 else f"{name}-{n}") for n in count(1))
+        latest = folder = next(folders)
+        while folder.exists():
+            latest, folder = folder, next(folders)
+        folder = latest if args.resume else folder
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"--out must be a folder, and {folder} is a file")
+    if args.resume and not (folder / JOURNAL).exists():
+        raise ValueError(f"there is no run to resume in {folder}")
+    if not args.resume and any((folder / name).exists() for name in (JOURNAL, INPUTS, FIGURE)):
+        raise ValueError(f"{folder} holds a run. Add --resume to go on, or choose another --out.")
+    return folder

@@ -1,0 +1,38 @@
+"""Summarise a stored run, plot it, and export it as CSV."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from safectrl._cli import stored
+from safectrl._cli.arguments import make_folder
+from safectrl._cli.output import Output
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", type=Path, help="a run's folder, or a journal file")
+    parser.add_argument(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        help=f"for {stored.FIGURE}, {stored.HISTORY} and {stored.INPUTS}; default: RUN's folder, "
+        "or NAME-files beside a journal NAME.db",
+    )
+
+
+def main(args: Namespace, output: Output) -> bool:
+    run = stored.load(args.run)
+    folder = args.out or _beside(args.run)
+    files = {stored.FIGURE: stored.save_plot, stored.HISTORY: stored.save_history}
+    if run.layout is not None:
+        files[stored.INPUTS] = stored.save_inputs
+    make_folder(folder)
+    for name, save in files.items():
+        save(run, folder / name)
+    output.data(run.result)
+    output.summary(run.title, run.result)
+    output.line(f"Saved in {folder}: {', '.join(files)}")
+    return True
+
+
+def _beside(run: Path) -> Path:
+    return run if run.is_dir() else run.with_name(f"{run.stem}-files")

@@ -1,0 +1,67 @@
+"""The executors behind --workers and --scheduler."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+from safectrl._arrays import as_count
+
+CONNECT_TIMEOUT = 10  # seconds
+
+
+@contextmanager
+def executor(workers: int | None, scheduler: str | None) -> Iterator[Executor | None]:
+    if scheduler is not None:
+        with _connect(scheduler) as client, _OnDask(client) as pool:
+            yield pool
+    elif workers is not None:
+        # A plain fork would copy the progress bar's thread in mid-step.
+        served = "forkserver" in multiprocessing.get_all_start_methods()
+        context = multiprocessing.get_context("forkserver" if served else "spawn")
+        context.set_forkserver_preload(["safectrl"])
+        with ProcessPoolExecutor(as_count(workers, "--workers"), context, _serve) as processes:
+            yield processes
+    else:
+        yield None
+
+
+class _OnDask(ThreadPoolExecutor):
+    """Gives Dask a rollout only when a worker is free.
+
+    Dask's own executor lets a running task be cancelled, which would lose what it measured.
+    """
+
+    def __init__(self, client: Any) -> None:
+        super().__init__(max(sum(client.nthreads().values()), 1))
+        self._client = client
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return super().submit(lambda: self._client.submit(fn, *args, pure=False, **kwargs).result())
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError('--scheduler needs Dask: pip install "safectrl[dask]"') from None
+    try:
+        return Client(address, timeout=CONNECT_TIMEOUT)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"no Dask scheduler answers at {address}: {error}") from None
+
+
+def _serve() -> None:
+    """A worker finishes its rollout on Ctrl-C, and does not outlive a run that was killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def follow_parent() -> None:
+        if (parent := multiprocessing.parent_process()) is not None:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()

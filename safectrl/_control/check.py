@@ -1,0 +1,158 @@
+"""Is an environment fit to optimise safely? Only a simulator is given more than its safe start."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from gymnasium.utils.env_checker import check_env
+
+from safectrl._arrays import Array, as_magnitude, one_each
+from safectrl._control.constants import SUGGESTED_MARGIN, sample_constants
+from safectrl._control.encoding import Linear
+from safectrl._control.noise import noise_wrappers
+from safectrl._control.plant import built
+from safectrl._control.rig import Rig
+from safectrl._control.setup import Setup
+from safectrl._control.start import Start
+from safectrl._driver.reading import Reading
+from safectrl._sample import SINGLE_PRECISION
+
+SAMPLING_ERROR = 1e-3  # relative; a sampled derivative must pass a constant by more to refute it
+
+
+@dataclass(frozen=True)
+class Finding:
+    name: str
+    verdict: Literal["ok", "note", "skipped", "failed"]
+    detail: str
+
+
+@dataclass(frozen=True)
+class Report:
+    """`suggested` holds lipschitz and smoothness (m,), if asked for and there is a model."""
+
+    findings: list[Finding]
+    suggested: dict[str, Array]
+
+
+def check(setup: Setup, x0: Array | None, suggest: bool) -> Report:
+    start = Start(setup, x0, may_propose=setup.simulated)
+    inputs = start.inputs()
+    rig = Rig(setup, Linear.full(*inputs.shape))
+    first = rig.measure(inputs.ravel())
+    feasible = _feasible(setup, first, start.proposed)
+    if feasible.verdict == "failed":
+        return Report([feasible], {})
+    sampled = None
+    stated = any(setup.constant(name) is not None for name in ("lipschitz", "smoothness"))
+    if (plant := setup.plant) is not None and (stated or suggest):
+        model = built(plant).true if setup.simulated else built(plant).nominal
+        sampled = dict(
+            zip(("lipschitz", "smoothness"), sample_constants(plant, model, inputs), strict=True)
+        )
+    findings = [
+        feasible,
+        _repeatable(setup, rig, inputs, first),
+        _rounding(setup, first),
+        _constants(setup, sampled, first.constraints.size),
+        _gymnasium(setup),
+    ]
+    suggested = sampled if suggest and sampled else {}
+    return Report(findings, {name: SUGGESTED_MARGIN * value for name, value in suggested.items()})
+
+
+def _feasible(setup: Setup, first: Reading, proposed: bool) -> Finding:
+    name, values = "safe start", first.constraints
+    origin = "Proposed from the nominal model, so this rollout had no guarantee. " * proposed
+    if first.trace is not None and len(first.trace) <= setup.horizon:
+        return Finding(name, "failed", f"{origin}The episode ended at step {len(first.trace) - 2}.")
+    if not first.finite:
+        return Finding(name, "failed", f"{origin}Its rollout gave NaN or an infinite value.")
+    if not values.size:
+        return Finding(name, "note", "There are no constraints, so any input counts as safe.")
+    row = int(values.argmax())
+    if values[row] >= 0:
+        detail = f"Not strictly feasible: {_name(setup, row)} is {values[row]:.4g}, not below 0."
+        return Finding(name, "failed", origin + detail)
+    detail = f"Cost {first.cost:.6g}; smallest margin {-values[row]:.4g}, on {_name(setup, row)}."
+    return Finding(name, "note" if proposed else "ok", origin + detail)
+
+
+def _repeatable(setup: Setup, rig: Rig, inputs: Array, first: Reading) -> Finding:
+    name, order = "repeatability", "A, B, A" if setup.simulated else "A, A (no model, so no B)"
+    try:
+        if setup.simulated:
+            rig.measure(inputs.ravel() + 0.1 * np.random.default_rng(0).normal(size=inputs.size))
+        again = rig.measure(inputs.ravel())
+    except ValueError as error:
+        return Finding(name, "failed", f"Second rollout: {error}.")
+    if again.constraints.shape != first.constraints.shape:
+        return Finding(name, "failed", f"Sequences {order} give different numbers of constraints.")
+    change = np.abs(np.append(again.constraints - first.constraints, again.cost - first.cost)).max()
+    if change == 0:
+        return Finding(name, "ok", f"Sequences {order} give the same A.")
+    detail = f"Sequences {order} give values for A that differ by {change:.3g}."
+    if noise_wrappers(setup.env):
+        return Finding(name, "note", f"{detail} SensorNoise is in use.")
+    return Finding(name, "failed", f"{detail} Reset all state, or run with --noise or --noise-std.")
+
+
+def _rounding(setup: Setup, first: Reading) -> Finding:
+    name, values = "float32 rounding", first.constraints
+    if first.single:
+        assert first.trace is not None
+        error = SINGLE_PRECISION * np.nanmax(np.abs(first.trace))
+        detail = f"The spaces are float32, so values round by about {error:.1g}."
+        if -values.max(initial=-np.inf) < 100 * error:
+            return Finding(name, "failed", f"{detail} The start's margin leaves probes no room.")
+        return Finding(name, "note", f"{detail} Probes are lengthened to survive that.")
+    # A value with few bits is exact in any precision, and proves nothing.
+    busy = values[np.frexp(values)[0] * 2**16 % 1 != 0]
+    states = np.zeros(0) if first.trace is None else first.trace[1:, : -setup.inputs].ravel()
+    for numbers in busy, states[np.frexp(states)[0] * 2**16 % 1 != 0]:
+        if numbers.size > 2 and (numbers.astype(np.float32) == numbers).all():
+            detail = "The spaces say float64, but the values are float32. Declare float32 spaces."
+            return Finding(name, "failed", detail)
+    return Finding(name, "ok", "Actions and observations are float64.")
+
+
+def _constants(setup: Setup, sampled: dict[str, Array] | None, m: int) -> Finding:
+    name, stated = "constants", {}
+    for key in ("lipschitz", "smoothness"):
+        if (value := setup.constant(key)) is not None:
+            stated[key] = one_each(as_magnitude(value, key), m, key, "constraint")
+    if not stated:
+        hint = " `--suggest` samples them from the model." if setup.plant else ""
+        return Finding(name, "note", f"None are stated, so runs will not be certified.{hint}")
+    if sampled is None:
+        return Finding(name, "skipped", "There is no model to compare the stated constants with.")
+    for key, values in stated.items():
+        excess = sampled[key] * (1 - SAMPLING_ERROR) - values - 1e-9 * sampled["lipschitz"]
+        if excess.max(initial=0) > 0:
+            row = int(excess.argmax())
+            detail = f"{key} of {_name(setup, row)} is stated as {values[row]:.4g}"
+            return Finding(
+                name, "failed", f"{detail}, and the model reaches {sampled[key][row]:.4g}."
+            )
+    detail = f"No sampled derivative of the model exceeds the stated {' or '.join(stated)}."
+    return Finding(name, "ok", f"{detail} That is evidence, not proof.")
+
+
+def _gymnasium(setup: Setup) -> Finding:
+    name = "Gymnasium's checker"
+    if not setup.simulated:
+        return Finding(name, "skipped", "It applies random actions, and this may be a real plant.")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            check_env(setup.env.unwrapped, skip_render_check=True)
+        except Exception as error:
+            return Finding(name, "failed", f"{type(error).__name__}: {error}")
+    # Its advice on the ranges of Box spaces is for reinforcement learning.
+    remarks = [str(item.message) for item in caught if "Box" not in str(item.message)]
+    return Finding(name, "note", " ".join(remarks)) if remarks else Finding(name, "ok", "Passed.")
+
+
+def _name(setup: Setup, row: int) -> str:
+    return f"constraint {row}" + "".join(f" ({name})" for name in setup.names()[row : row + 1])
