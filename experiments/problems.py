@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from safectrl._subproblem import Qcqp
+
 Values = tuple[float, np.ndarray]
 
 
@@ -201,3 +203,17 @@ def generate(seed: int) -> Problem:
     """Problem number `seed`; the families take turns."""
     family = FAMILIES[seed % len(FAMILIES)]
     return replace(family(np.random.default_rng(seed)), name=family.__name__)
+
+
+def random_qcqp(rng: np.random.Generator, d: int, m: int) -> Qcqp:
+    """A dense, strictly feasible subproblem. A quarter of its rows are affine."""
+    root = rng.normal(size=(d, d)) / np.sqrt(d)
+    return Qcqp(
+        gradient=rng.normal(size=d),
+        hessian=root @ root.T + 0.1 * np.eye(d),
+        values=-rng.uniform(0.01, 1, m),
+        jacobian=rng.normal(size=(m, d)) / np.sqrt(d),
+        smoothness=rng.uniform(0, 2, m) * (rng.random(m) < 0.75),
+        lower=np.full(d, -np.inf),
+        upper=np.full(d, np.inf),
+    )

@@ -1,5 +1,6 @@
 """The tests' own count of rollouts and violations, which owes nothing to the driver's."""
 
+import gymnasium as gym
 import numpy as np
 
 
@@ -19,7 +20,7 @@ class Watched:
 
     @property
     def calls(self):
-        return len(self.points)
+        return len(self.costs)
 
     @property
     def unsafe(self):
@@ -34,3 +35,25 @@ class Watched:
         goal = optimum + share * (self.costs[0] - optimum)
         reached = (np.array(self.costs) <= goal) & (np.array(self.worst) <= 0)
         return reached.argmax() + 1 if reached.any() else np.inf
+
+
+class WatchedEnv(gym.Wrapper):
+    """Records each episode as a row of `Watched`. `limits(observation, info)` are the true ones."""
+
+    def __init__(self, env, limits=lambda observation, info: info["constraints"]):
+        super().__init__(env)
+        self.limits, self.seen, self.actions = limits, Watched(None), []
+
+    def reset(self, **settings):
+        self.actions.append([])
+        return self.env.reset(**settings)
+
+    def step(self, action):
+        observation, reward, *_, info = outcome = self.env.step(action)
+        if not self.actions[-1]:
+            self.seen.costs.append(0.0)
+            self.seen.worst.append(-np.inf)
+        self.actions[-1].append(np.array(action))
+        self.seen.costs[-1] -= reward
+        self.seen.worst[-1] = np.max([self.seen.worst[-1], *self.limits(observation, info)])
+        return outcome

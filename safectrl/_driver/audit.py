@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from safectrl._arrays import Array, Mask
+from safectrl._arrays import Array, Mask, norm
 from safectrl._driver.settings import Assumptions, Problem
 from safectrl._safety import Envelope
 from safectrl._sample import Sample
@@ -43,6 +43,8 @@ class Audit:
             error = sample.error(self._proof.gradient)
             interval, row = self._proof.interval(sample.x[None]), 0
             proved = bool(interval.proved[0]) and not self._assumptions.missing
+        if self._proof.gradient is None:  # then only L says what rounding the inputs can do
+            error = error + np.nan_to_num(self._proof.lipschitz, posinf=0) * 2 * norm(sample.blur)
         steep, bent = interval.refuted(row, sample, error)
         wrong: dict[str, Mask] = {"lipschitz": steep | self._too_steep, "smoothness": bent}
         return Verdict(

@@ -15,6 +15,8 @@ from safectrl._grid import Grid, is_rounding_of
 from safectrl._result import History
 from safectrl._sample import DOUBLE_PRECISION, SINGLE_PRECISION, Sample
 
+FOOTHOLD = 1e-7  # relative slack below which a fresh start would have no room for its probes
+
 
 @dataclass
 class _Visits:
@@ -34,10 +36,10 @@ class Ledger:
         self.unfilled: dict[int, Array] = {}
         self.m: int | None = None
         self.best: Sample | None = None
-        self.best_asked = problem.x0  # the point that was asked for, before any rounding
+        self.foothold = problem.x0  # the best point with room to search on from, as it was asked
         self.best_reading: Reading | None = None
         self.n_unsafe = self.n_ambiguous = 0
-        self._best_rank = (np.inf, 0)
+        self._best_rank = self._foothold_rank = (np.inf, 0)
         self._visits: dict[bytes, _Visits] = {}
         self._applied: set[bytes] = set()
         self._table = Table(problem.x0.size + 1)
@@ -97,9 +99,11 @@ class Ledger:
         elif (values > 0).any():
             self.n_ambiguous += 1
         rank = (sample.cost + sample.cost_noise, visits.number)
-        if (sample.constraints + sample.noise <= 0).all() and rank < self._best_rank:
-            self.best, self._best_rank = sample, rank
-            self.best_asked, self.best_reading = asked, reading
+        slack = -sample.constraints - sample.noise
+        if (slack >= 0).all() and rank < self._best_rank:
+            self.best, self.best_reading, self._best_rank = sample, reading, rank
+        if (slack > FOOTHOLD * sample.magnitude).all() and rank < self._foothold_rank:
+            self.foothold, self._foothold_rank = asked, rank
         return sample
 
     def excess(self, reading: Reading) -> int | None:

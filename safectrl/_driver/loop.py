@@ -30,6 +30,8 @@ def drive(
     """Ask, measure and tell. Whatever ends the run, its result holds every rollout."""
     ledger = session.ledger
     with closing(session), suppress(JournalError), _Interrupts(session) as interrupts:
+        if executor is not None and not hasattr(executor, "submit"):
+            raise ValueError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
         if known_start is not None:
             session.tell(0, ledger.problem.x0, known_start)
         while session.run.ending is None:

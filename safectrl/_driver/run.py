@@ -202,9 +202,10 @@ class Run:
 
     def _search(self, leg: Leg) -> Steps[Ending]:
         """Measure the start, as often as this leg asks, and hand over to the method."""
-        best = self._ledger.best
-        proof = None if best is None else Envelope(self._narrow(best), *self._constants(1.0))
-        (start,) = yield Batch(self._ledger.best_asked[None, self._free], proof)
+        point, proof = self._ledger.foothold, None
+        if self._ledger.count(point):
+            proof = Envelope(self._narrow(self._ledger.sample(point)), *self._constants(1.0))
+        (start,) = yield Batch(point[None, self._free], proof)
         margins = start.constraints + start.noise
         if (margins >= 0).any():
             if (start.constraints < 0).all() and self._can_repeat_more():

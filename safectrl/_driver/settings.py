@@ -1,6 +1,6 @@
 """A user's arguments, checked: the problem, what is assumed of it, and how to search it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
@@ -40,11 +40,13 @@ class Problem:
                 f"x0 has {free} free variables, and the size limit is {MAX_VARIABLES}. "
                 "Search over fewer, such as the knots of a spline."
             )
+        if isinstance(names, str) or not isinstance(names, Iterable | None):
+            raise ValueError(f"constraint_names must be a list of names, got {names!r:.80}")
         single = resolution is np.float32
         step = as_magnitude(0 if single or resolution is None else resolution, "resolution")
         step = one_each(step, start.size, "resolution", "variable")
         start = Grid(lower, upper, step, single).snap(start)
-        return cls(start, lower, upper, step, single, [str(name) for name in names or ()])
+        return cls(start, lower, upper, step, single, [] if names is None else [*map(str, names)])
 
     def in_single_precision(self) -> Self:
         """The same problem for variables that are applied as float32."""

@@ -16,6 +16,7 @@ from safectrl._subproblem.qcqp import Qcqp
 
 # Each slack keeps this many rounding errors, so that the next gradient has several true digits.
 ROUNDING_RESERVE = 1e5
+LOOSENESS = 4  # the paper's 2 M |s|^2, over the (M / 2) |s|^2 that a gradient without error needs
 PULL_BACK = 1 - 1e-9  # from the edge of the local set to strictly inside it
 PATIENCE = 20  # iterations without a lower cost before rounding is held to have taken over
 
@@ -118,7 +119,7 @@ def local_set(
         hessian=2 * mu * np.eye(d),
         values=here.constraints + reserve,
         jacobian=envelope.gradient,
-        smoothness=4 * envelope.smoothness,
+        smoothness=LOOSENESS * envelope.smoothness,
         lower=task.lower - here.x,
         upper=task.upper - here.x,
     )
@@ -132,7 +133,7 @@ def with_epigraph(local: Qcqp, value: float, gradient: Array, smoothness: float,
         hessian=2 * mu * np.eye(d + 1),
         values=np.append(local.values, value),
         jacobian=np.block([[local.jacobian, np.zeros((m, 1))], [gradient, -1]]),
-        smoothness=np.append(local.smoothness, 4 * smoothness),
+        smoothness=np.append(local.smoothness, LOOSENESS * smoothness),
         lower=np.append(local.lower, -np.inf),
         upper=np.append(local.upper, np.inf),
     )

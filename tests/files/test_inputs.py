@@ -268,7 +268,7 @@ FLOATS = st.floats(allow_nan=False, allow_infinity=False)
 
 
 @seed(0)
-@settings(max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=60, suppress_health_check=list(HealthCheck))
 @given(st.lists(NAMES, min_size=1, max_size=4, unique=True), st.lists(FLOATS, min_size=1))
 @example(["\ufeffu"], [-0.0, 5e-324, 1.234])
 def test_written_inputs_read_back_bit_for_bit(path, names, values):

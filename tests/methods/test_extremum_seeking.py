@@ -4,16 +4,13 @@ import pytest
 from experiments.problems import generate, paper_qcqp
 from safectrl import Status, minimize
 from safectrl._methods.extremum_seeking import demodulate, sinusoids
+from toys import wall
 from watch import Watched
 
 
 def run(oracle, x0, **settings):
     watched = Watched(oracle)
     return minimize(watched, x0, "extremum-seeking", **settings), watched
-
-
-def wall(x):
-    return (x[0] - 2) ** 2, [x[0] - 1]
 
 
 def test_demodulation_finds_the_slope_whatever_the_offset_and_curvature():

@@ -5,17 +5,13 @@ from hypothesis import strategies as st
 
 from experiments.problems import generate, paper_qcqp
 from safectrl import Status, minimize
+from toys import wall
 from watch import Watched
 
 
 def run(oracle, x0, **settings):
     watched = Watched(oracle)
     return minimize(watched, x0, "s0-lbm", **settings), watched
-
-
-def wall(x):
-    """The optimum is 1, on the limit, where the multiplier is 2."""
-    return (x[0] - 2) ** 2, [x[0] - 1]
 
 
 def test_solves_the_papers_qcqp_with_a_certificate():
@@ -25,7 +21,7 @@ def test_solves_the_papers_qcqp_with_a_certificate():
     assert (watched.unsafe, result.certified) == (0, True)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from([None, np.float32, 1e-6]))
 def test_every_sample_is_safe_and_proved(seed, resolution):
     problem = generate(seed)

@@ -7,16 +7,13 @@ import pytest
 from experiments.problems import paper_qcqp, smooth
 from safectrl import Status, minimize
 from safectrl._methods import safeopt_swarm
+from toys import wall
 from watch import Watched
 
 
 def run(oracle, x0, **settings):
     watched = Watched(oracle)
     return minimize(watched, x0, "safeopt-swarm", **settings), watched
-
-
-def wall(x):
-    return (x[0] - 2) ** 2, [x[0] - 1]
 
 
 @pytest.mark.parametrize("stated", [False, True])

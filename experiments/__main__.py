@@ -1,0 +1,15 @@
+"""`python -m experiments [NAME ...]` remakes the tables and figures of the docs."""
+
+import sys
+from importlib import import_module
+from time import perf_counter
+
+NAMES = ("paper", "rollouts", "plants", "speed", "noise", "crash", "families", "benchmark")
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"unknown experiment {unknown.pop()!r}; choose from {', '.join(NAMES)}")
+    for name in sys.argv[1:] or NAMES:
+        began = perf_counter()
+        import_module(f"experiments.{name}").main()
+        print(f"\n{name} took {perf_counter() - began:.0f} s", flush=True)

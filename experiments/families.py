@@ -1,0 +1,39 @@
+"""safe-sqp on 1,000 seeded random problems, with valid constants and with none."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from experiments.problems import FAMILIES, generate
+from experiments.report import publish, table
+from experiments.trial import on_every_core, run
+from safectrl._baselines import Counted
+
+PROBLEMS = 1000
+
+
+def one(seed: int) -> list[tuple[bool, float]]:
+    """With constants and without: was a sample unsafe, and the gradients' worth to 1e-3."""
+    problem, outcomes = generate(seed), []
+    size = problem.x0.size + 1
+    for constants in (problem.constants, {}):
+        seen = Counted(problem.oracle, 150 * size)
+        trial = run(replace(problem, oracle=seen), "safe-sqp", seen.budget, **constants)
+        # The local optimum that the run was heading for, by SLSQP from its best point.
+        best = seen.history().x[np.argmax(trial.best() == trial.best()[-1])]
+        polished = run(replace(problem, x0=best), "SLSQP", 100 * size).best(leeway=1e-12)[-1]
+        outcomes.append((trial.unsafe > 0, trial.rollouts_to(1e-3, polished) / size))
+    return outcomes
+
+
+def main() -> None:
+    outcomes, rows = np.array(on_every_core(one, range(PROBLEMS))), []
+    groups = {family.__name__: outcomes[k :: len(FAMILIES)] for k, family in enumerate(FAMILIES)}
+    for name, group in (groups | {"**all**": outcomes}).items():
+        rows.append([name])
+        for unsafe, cost in group.transpose(1, 2, 0):
+            solved = f"{np.isfinite(cost).mean():.0%}"
+            rows[-1] += [f"{unsafe.sum():.0f} of {len(group)}", solved, f"{np.median(cost):.0f}"]
+    header = ["Family", "Stated: unsafe runs", "Solved", "Median cost"]
+    header += ["Estimated: unsafe runs", "Solved", "Median cost"]
+    publish("families", table(header, rows))

@@ -1,0 +1,130 @@
+import csv
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import LocalCluster
+
+from toys import TWO_STATE_OPTIMUM
+
+
+def test_json_holds_the_results_fields_and_nothing_else_is_printed(cli):
+    ran = cli("run TwoState-v0 --json")
+    assert (ran.status, ran.err, ran.data["status"]) == (0, "", "converged")
+    assert ran.data["fun"] == pytest.approx(TWO_STATE_OPTIMUM, abs=1e-5)
+    assert (ran.data["certified"], ran.data["n_unsafe"]) == (True, 0)
+    assert len(ran.data["history"]["fun"]) == ran.data["nfev"]
+
+
+def test_the_saved_inputs_are_read_back_exactly(cli):
+    first = cli("run cart.py --max-evals 15 --out a --json").data
+    second = cli("run cart.py --start a/inputs.csv --max-evals 1 --out b --json").data
+    assert second["inputs"] == first["inputs"] != [[0.0]] * 10
+
+
+def test_a_run_is_resumed_and_never_overwritten(cli):
+    short = cli("run cart.py --max-evals 15 --out a --json").data
+    journal = Path("a/run.db").read_bytes()
+    refused = cli("run cart.py --out a")
+    assert (refused.status, Path("a/run.db").read_bytes()) == (2, journal)
+    assert "--resume" in refused.err
+    longer = cli("run cart.py --out a --resume --json").data
+    assert longer["success"]
+    assert longer["history"]["x"][: short["nfev"]] == short["history"]["x"]
+
+
+def test_without_out_each_run_gets_a_new_folder(cli):
+    assert "runs/cart:" in cli("run cart.py --max-evals 1").out
+    assert "runs/cart-2:" in cli("run cart.py --max-evals 1").out
+    assert "runs/cart-2:" in cli("run cart.py --max-evals 1 --resume").out
+
+
+def test_show_gives_the_stored_result_and_exports_names_as_text(cli, edit):
+    edit('"speed"', '"=1+$x^"')
+    ran = cli("run cart.py --out a --json").data
+    assert cli("show a --out b --json").data == ran
+    with Path("b/history.csv").open(encoding="utf-8-sig") as file:
+        header, *rows = csv.reader(file)
+    assert [float(row[1]) for row in rows] == ran["history"]["fun"]
+    assert not any(name.startswith("=") for name in header)
+    assert Path("b/figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_show_reads_a_journal_of_format_1(cli):
+    journal = Path(__file__).parents[1] / "driver" / "format-1.db"
+    Path("old.db").write_bytes(journal.read_bytes())
+    shown = cli("show old.db --json").data
+    assert (shown["nfev"], shown["status"], shown["certified"]) == (8, "interrupted", True)
+
+
+def test_noise_is_added_and_honoured(cli):
+    ran = cli("run TwoState-v0 --noise 1e-4 --json")
+    assert (ran.status, ran.data["status"], ran.data["certified"]) == (0, "noise_floor", True)
+    assert 0 < abs(ran.data["history"]["fun"][0] - 6.816497) < 1e-4
+
+
+def test_an_unsafe_sample_gives_status_1(cli):
+    ran = cli("run TwoState-v0 --method szo-qq --lipschitz 0.01 --smoothness 0.01")
+    assert ran.status == 1
+    assert "Stopped at an unsafe sample" in ran.out
+
+
+def test_workers_give_the_serial_result_for_a_plant_file(cli):
+    assert cli("run cart.py --workers 2 --json").data == cli("run cart.py --json").data
+
+
+def test_dask_gives_the_serial_result_though_a_worker_is_lost(cli, edit):
+    serial = cli("run pendulum.py --json").data
+    log = Path("actions.log").resolve()
+    log.unlink()
+    edit('"actions.log"', repr(str(log)), "pendulum.py")
+    edit(
+        "        return self",
+        "        __import__('time').sleep(0.01)\n        return self",
+        "pendulum.py",
+    )
+    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **settings) as cluster:
+        victim, progress = cluster.workers[0].process.process, []
+
+        def kill():
+            while not log.exists() or len(log.read_text().split()) < 10:
+                time.sleep(0.005)
+            victim.kill()
+            progress.append(len(log.read_text().split()))
+
+        threading.Thread(target=kill, daemon=True).start()
+        ran = cli(f"run pendulum.py --scheduler {cluster.scheduler_address} --json")
+    assert progress[0] < 4 * serial["nfev"]
+    assert ran.data == serial
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("run Nothing-v0", "choose from Crane-v0"),
+        ("run missing.py", "there is no file missing.py"),
+        ("run cart.py --method sqp", "choose from safe-sqp"),
+        ("run cart.py --option xi=1", "unknown option 'xi'"),
+        ("run cart.py --option xi", "KEY=VALUE"),
+        ("run cart.py --method szo-qq", "needs lipschitz and smoothness"),
+        ("run TwoState-v0 --method szo-qq --noise 1e-3", "cannot honour noise"),
+        ("run cart.py --start short.npy", "short.npy"),
+        ("run cart.py --start strong.npy", "not strictly feasible"),
+        ("run cart.py --resume", "no run to resume"),
+        ("run cart.py --out cart.py", "must be a folder"),
+        ("run cart.py --workers 0", "--workers must be"),
+        ("show cart.py", "not a safectrl journal"),
+        ("show nowhere", "there is no run at"),
+        ("compare cart.py --methods BFGS", "choose from safe-sqp"),
+        ("new cart", "was not written"),
+    ],
+)
+def test_bad_input_gives_one_line_and_status_2(cli, line, words):
+    np.save("short.npy", np.zeros(3))
+    np.save("strong.npy", np.full(10, 4.0))
+    ran = cli(line)
+    assert (ran.status, ran.out, ran.err.count("\n")) == (2, "", 1)
+    assert words in ran.err

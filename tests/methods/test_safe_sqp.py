@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from experiments import cutest
+from experiments.problems import generate
+from safectrl import minimize
+from toys import DISC, DISC_OPTIMUM, TWO_STATE_OPTIMUM, disc, two_state
+from watch import Watched
+
+
+def run(oracle, x0, **settings):
+    watched = Watched(oracle)
+    result = minimize(watched, x0, **settings)
+    assert watched.unsafe == 0
+    return result, watched
+
+
+@pytest.mark.parametrize(
+    ("given", "most"),
+    [
+        (["lipschitz", "smoothness"], 110),
+        (["lipschitz"], 160),
+        (["smoothness"], 160),
+        ([], 160),
+    ],
+)
+def test_rollouts_on_two_state(given, most):
+    oracle, x0, constants = two_state()
+    result, watched = run(oracle, x0, **{name: constants[name] for name in given})
+    assert watched.rollouts_to(1e-4, TWO_STATE_OPTIMUM) <= most
+    assert (result.success, result.certified) == (True, len(given) == 2)
+    assert ("Not certified" in result.message) == (len(given) < 2)
+
+
+def test_rollouts_on_two_state_with_the_papers_constants():
+    result, watched = run(*two_state()[:2], lipschitz=20, smoothness=20)
+    assert watched.rollouts_to(1e-4, TWO_STATE_OPTIMUM) <= 200
+    assert (result.success, result.certified) == (True, True)
+
+
+@pytest.mark.parametrize("stated", [True, False])
+@pytest.mark.parametrize("name", cutest.NAMES)
+def test_cutest(name, stated):
+    problem, optimum = cutest.load(name)
+    constants = problem.constants if stated else {}
+    result, watched = run(problem.oracle, problem.x0, bounds=problem.bounds, **constants)
+    assert watched.rollouts_to(1e-3, optimum) <= 150 * (problem.x0.size + 1)
+    assert (result.success, result.certified) == (True, stated)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([None, np.float32, 1e-6]))
+def test_every_family_is_safe_with_its_constants(seed, resolution):
+    problem = generate(seed)
+    settings = {"bounds": problem.bounds, "resolution": resolution, **problem.constants}
+    result, _ = run(problem.oracle, problem.x0, max_evals=100, **settings)
+    assert result.certified
+
+
+@pytest.mark.parametrize("solver", ["dual", "ipopt"])
+def test_success_means_a_kkt_point(solver):
+    result, _ = run(disc, options={"solver": solver}, **DISC)
+    assert result.success
+    assert result.x == pytest.approx(np.array([2, 1]) / np.sqrt(5), abs=1e-4)
+    assert result.multipliers == pytest.approx([np.sqrt(5) - 1, 0], abs=1e-3)
+    assert result.kkt_residual < 1e-3
+
+
+def test_a_cost_lost_in_rounding_is_no_success():
+    result, _ = run(lambda x: (1e17 + disc(x)[0], disc(x)[1]), **DISC)
+    assert not result.success
+
+
+@pytest.mark.parametrize("stated", [True, False])
+def test_does_not_jam_on_a_limit_that_it_starts_beside(stated):
+    constants = {"lipschitz": 2, "smoothness": 2} if stated else {}
+    result, _ = run(disc, [-1 + 1e-6, 0], **constants)
+    assert result.fun == pytest.approx(DISC_OPTIMUM, abs=1e-5)
+
+
+def test_copes_with_variables_and_constraints_of_very_different_sizes():
+    def stretched(x):
+        cost, values = disc(x / [1e-2, 1e3])
+        return cost, values * [1e-4, 1e4]
+
+    result, _ = run(stretched, [1e-3, 1e2])
+    assert result.fun == pytest.approx(DISC_OPTIMUM, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "hessian",
+    [np.diag([1e6, 1e-6]), -np.eye(2), np.zeros((2, 2)), lambda x, y: np.full((2, 2), np.nan)],
+    ids=["skewed", "concave", "zero", "NaN"],
+)
+def test_a_wrong_hessian_costs_only_rollouts(hessian):
+    result, _ = run(disc, options={"hessian": hessian}, **DISC)
+    assert result.fun == pytest.approx(DISC_OPTIMUM, abs=1e-4)
+    assert result.certified
+
+
+@pytest.mark.parametrize("option", [{"tolerance": 0}, {"solver": "qp"}, {"hessian": np.eye(3)}])
+def test_rejects_a_bad_option(option):
+    with pytest.raises(ValueError, match=f"option '{next(iter(option))}' must"):
+        minimize(disc, options=option, **DISC)

@@ -1,0 +1,67 @@
+"""What every built-in plant must do."""
+
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+
+import safectrl
+from toys import TWO_STATE, TWO_STATE_OPTIMUM, two_state
+from watch import WatchedEnv
+
+every_plant = pytest.mark.parametrize("name", [n for n in gym.registry if "safectrl/" in n])
+
+
+@every_plant
+def test_learning_beats_the_model_and_breaks_no_limit(name):
+    nominal, best = (safectrl.reference(name, model) for model in ("nominal", "true"))
+    env = WatchedEnv(gym.make(name))
+    result = safectrl.optimize(env)
+    assert nominal.constraints.max() > 1e-3
+    assert env.seen.costs[0] >= 1.1 * best.fun
+    assert (env.seen.unsafe, env.seen.calls, result.success) == (0, result.nfev, True)
+    assert env.seen.rollouts_to(1e-3, best.fun) <= 1000
+
+    plant = env.unwrapped.plant
+    margins = [
+        np.minimum(states - limit.low, limit.high - states).min()
+        for limit in plant.limits
+        if limit.name in plant.states
+        for states in [best.states[1:, list(plant.states).index(limit.name)]]
+    ]
+    assert min(margins) == pytest.approx(0, abs=1e-6)
+
+
+@every_plant
+def test_passes_gymnasiums_checker_and_renders(name):
+    env = gym.make(name, render_mode="rgb_array").unwrapped
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", ".*Box")  # advice on the spaces' ranges
+        check_env(env)
+    env.reset()
+    first = env.render()
+    env.step(env.safe_start[0])
+    assert (first.dtype, first.shape[2]) == (np.uint8, 3)
+    assert not np.array_equal(env.render(), first)
+
+
+def test_two_state_has_the_papers_numbers():
+    oracle, x0, _ = two_state()
+    cost, constraints = oracle(x0)
+    nominal, best = (safectrl.reference(TWO_STATE, model) for model in ("nominal", "true"))
+    assert (cost, constraints.max()) == pytest.approx((6.8165, -0.1536), abs=5e-5)
+    assert (nominal.predicted_fun, nominal.fun) == pytest.approx((5.3780, 5.7849), abs=5e-5)
+    assert nominal.constraints.max() == pytest.approx(0.1)
+    assert best.fun == pytest.approx(TWO_STATE_OPTIMUM, abs=1e-6)
+
+
+def test_a_step_clips_nothing_and_reports_the_violation():
+    env = gym.make(TWO_STATE).unwrapped
+    env.reset()
+    state, reward, _, _, info = env.step(np.array([1.0, -2.0]))
+    assert state == pytest.approx([3.2, -1.4])
+    assert reward == pytest.approx(-(0.5 * state @ state + 2 * 5))
+    assert info["cost"] == pytest.approx(2.5 + 0.7)
