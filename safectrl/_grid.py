@@ -8,6 +8,7 @@ from safectrl._arrays import Array
 
 # A told point counts as a rounding of an asked one only if it kept about four digits.
 COARSEST_ROUNDING = 1e-4
+ON_TICK = 1e-6  # of a step; 3 * 0.1 is above 0.3, and still that bound's tick
 
 
 class Grid:
@@ -23,6 +24,7 @@ class Grid:
         self.spacing = step  # the shortest move of each that rounding will not swallow
         self._largest_shift = np.zeros(lower.size)
         self._finest_unit = np.full(lower.size, np.inf)
+        self._finest_share = np.inf  # of a value's decade, for formats that keep so many digits
 
     def snap(self, points: Array) -> Array:
         """The nearest points, (..., d), that lie within the bounds and on the stated grid."""
@@ -35,7 +37,8 @@ class Grid:
         if self.step.any():
             step = np.where(self.step > 0, self.step, 1)
             ticks = np.round(points / step)
-            ticks += (ticks * step < self.lower) * 1.0 - (ticks * step > self.upper)
+            ticks += (ticks + ON_TICK) * step < self.lower
+            ticks -= (ticks - ON_TICK) * step > self.upper
             points = np.where(self.step > 0, ticks * step, points)
         return np.clip(points, self.lower, self.upper) + 0.0  # adding 0 turns -0.0 into 0.0
 
@@ -44,9 +47,13 @@ class Grid:
         if np.array_equal(asked, applied):
             return
         self._largest_shift = np.maximum(self._largest_shift, np.abs(applied - asked))
+        decades = 10 ** np.floor(np.log10(np.maximum(np.abs(applied), 1e-100)))
         for j in np.flatnonzero(asked != applied):
-            self._finest_unit[j] = min(self._finest_unit[j], _last_place(float(applied[j])))
-        self.blur = np.maximum(np.nan_to_num(self._finest_unit, posinf=0) / 2, self._largest_shift)
+            unit = _last_place(float(applied[j]))
+            self._finest_unit[j] = min(self._finest_unit[j], unit)
+            self._finest_share = min(self._finest_share, unit / decades[j], COARSEST_ROUNDING)
+        units = np.maximum(self._finest_unit, self._finest_share * decades)
+        self.blur = np.maximum(np.nan_to_num(units, posinf=0) / 2, self._largest_shift)
         # A variable that has kept a round value so far is rounded like the rest.
         likely = np.where(self.blur > 0, self.blur, self.blur.max())
         self.spacing = np.maximum(self.step, 4 * likely)

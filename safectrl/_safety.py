@@ -40,7 +40,19 @@ class Envelope:
     @cached_property
     def error(self) -> Array:
         """Bound (m,) on the error of the values measured at the centre."""
-        return self.centre.error(self.gradient)
+        return self.centre.value_error + self.rounding(self.centre)
+
+    def rounding(self, sample: Sample, beyond: float = 0.0) -> Array:
+        """Bound (m,) on what rounded inputs do to the values at `sample`, or `beyond` it."""
+        shift = sample.input_error
+        bound, guess = _times(self.lipschitz, norm(shift)), np.zeros_like(self.lipschitz)
+        if self.gradient is not None and self.gradient_error is not None:
+            distance = self.travelled + norm(sample.x - self.centre.x) + beyond + norm(shift)
+            drift = _times(self.smoothness, distance * norm(shift))
+            guess = np.abs(self.gradient) @ shift
+            bound = np.minimum(bound, guess + self.gradient_error @ shift + drift)
+        # Without M there is no certificate to protect, and a loose L would only cost accuracy.
+        return np.where(np.isfinite(bound) & np.isfinite(self.smoothness), bound, guess)
 
     @property
     def slack(self) -> Array:
@@ -85,8 +97,11 @@ class Envelope:
         steps = np.diag(moves).copy()  # the steps that were really taken
         changes = np.array([probe.constraints for probe in probes]) - self.centre.constraints
         gradient = changes.T / steps
-        worst = np.max([probe.error() for probe in probes], axis=0) - self.centre.error()
-        spread = 2 * self.centre.error(gradient) + np.maximum(worst, 0)
+        worst = np.max([probe.value_error for probe in probes], axis=0)
+        # The new gradient cannot vouch for itself: a probe that rounding swallows measures 0.
+        rounding = self.rounding(self.centre, beyond=np.abs(steps).max())
+        rounding = np.maximum(rounding, np.abs(gradient) @ self.centre.input_error)
+        spread = self.centre.value_error + worst + 2 * rounding
         # Rounding on the way to the plant may have moved the other variables too.
         np.fill_diagonal(moves, 0)
         stray = _times(self.lipschitz[:, None], np.linalg.norm(moves, axis=1))
@@ -120,7 +135,8 @@ class Envelope:
         along = ratio(steps @ chord, chord @ chord, 0.0)[:, None]
         change = along * (self.centre.constraints - self.previous.constraints)
         bend = _times(self.smoothness / 2, chord @ chord)
-        doubt = _times(self.error + self.previous.error(self.gradient) + bend, np.abs(along))
+        earlier = self.previous.value_error + self.rounding(self.previous)
+        doubt = _times(self.error + earlier + bend, np.abs(along))
         rest_low, rest_high = self._measured_slopes(steps - along * chord)
         return (
             np.maximum(low, change - doubt + rest_low),

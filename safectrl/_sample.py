@@ -31,16 +31,22 @@ class Sample:
         """The shortest move (d,) whose effect stands well clear of rounding."""
         return np.asarray(np.maximum(100 * self.precision * (np.abs(self.x) + 1), self.spacing))
 
-    def error(self, gradient: Array | None = None) -> Array:
-        """Bound (m,) on |measured - true|: noise, plus rounding of the values and of x."""
-        error = self.noise + self.precision * self.magnitude
-        return error if gradient is None else error + np.abs(gradient) @ self._input_error()
-
-    def cost_error(self, gradient: Array) -> float:
-        """The same bound for the cost, whose gradient is (d,)."""
-        rounding = self.precision * abs(self.cost) + np.abs(gradient) @ self._input_error()
-        return self.cost_noise + float(rounding)
-
-    def _input_error(self) -> Array:
+    @property
+    def input_error(self) -> Array:
+        """How far (d,) rounding may have moved x on its way into the plant."""
         # The 1 stands for constants that x is added to, which round even when x is 0.
         return np.asarray(self.blur + self.precision * (np.abs(self.x) + 1))
+
+    @property
+    def value_error(self) -> Array:
+        """Bound (m,) on the noise and the rounding of the constraints' values."""
+        return self.noise + self.precision * self.magnitude
+
+    def error(self, gradient: Array) -> Array:
+        """The constraints' errors (m,), if `gradient` (m, d) is about right. No proof uses it."""
+        return np.asarray(self.value_error + np.abs(gradient) @ self.input_error)
+
+    def cost_error(self, gradient: Array) -> float:
+        """The same for the cost, whose gradient is (d,)."""
+        rounding = self.precision * abs(self.cost) + np.abs(gradient) @ self.input_error
+        return self.cost_noise + float(rounding)

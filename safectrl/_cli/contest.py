@@ -11,6 +11,7 @@ import numpy as np
 from safectrl._arrays import Array
 from safectrl._baselines import Counted, best_so_far, run_scipy
 from safectrl._cli.output import went_well
+from safectrl._control.check import feasible_start
 from safectrl._control.constants import SUGGESTED_MARGIN, sample_constants
 from safectrl._control.optimize import optimize
 from safectrl._control.plant import built
@@ -54,18 +55,18 @@ class Contest:
     def start(self) -> Entry:
         reading = self._first[1]
         worst = reading.constraints.max(initial=-np.inf)
+        if (
+            finding := feasible_start(self._setup, reading, self._start.proposed)
+        ).verdict == "failed":
+            raise ValueError(f"the start is not safe. {finding.detail}")
         note = "proposed from the nominal model, with no guarantee." * self._start.proposed
-        return Entry(
-            "start", reading.cost, worst, 1, int(worst > 0), None, self._rollout(reading), note=note
-        )
+        return Entry("start", reading.cost, worst, 1, 0, None, self._rollout(reading), note=note)
 
     def plan(self, name: str, model: str) -> Entry:
         began = perf_counter()
         found = reference(self._setup.env, model)
         worst = found.constraints.max(initial=-np.inf)
-        rollouts = int(
-            found.success and model == "nominal"
-        )  # one who had the truth would need none
+        rollouts = int(found.success and model == "nominal")  # the truth needs none
         rollout = (found.inputs, found.states, found.constraints)
         return Entry(
             name,

@@ -33,8 +33,8 @@ def _describe(name: str) -> str:
         return ""
     try:
         found = load_target(target)
-    except Exception as error:  # one faulty package must not hide the others
-        return f"cannot be loaded: {error}"
+    except ValueError as error:  # one faulty package must not hide the others
+        return str(error)
     if isinstance(found, Plant):
         return f"{len(found.states)} states, {len(found.inputs)} inputs, {found.horizon} steps"
     return (inspect.getdoc(found) or "").partition("\n")[0]

@@ -41,7 +41,7 @@ def check(setup: Setup, x0: Array | None, suggest: bool) -> Report:
     inputs = start.inputs()
     rig = Rig(setup, Linear.full(*inputs.shape))
     first = rig.measure(inputs.ravel())
-    feasible = _feasible(setup, first, start.proposed)
+    feasible = feasible_start(setup, first, start.proposed)
     if feasible.verdict == "failed":
         return Report([feasible], {})
     sampled = None
@@ -62,7 +62,7 @@ def check(setup: Setup, x0: Array | None, suggest: bool) -> Report:
     return Report(findings, {name: SUGGESTED_MARGIN * value for name, value in suggested.items()})
 
 
-def _feasible(setup: Setup, first: Reading, proposed: bool) -> Finding:
+def feasible_start(setup: Setup, first: Reading, proposed: bool) -> Finding:
     name, values = "safe start", first.constraints
     origin = "Proposed from the nominal model, so this rollout had no guarantee. " * proposed
     if first.trace is not None and len(first.trace) <= setup.horizon:

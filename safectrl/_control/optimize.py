@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from safectrl._arrays import Array, as_magnitude
 from safectrl._control.encoding import Linear
 from safectrl._control.noise import noise_wrappers
+from safectrl._control.parameterisations import Feedback
 from safectrl._control.plant import built
 from safectrl._control.prior import nominal_hessian
 from safectrl._control.registry import Source
@@ -21,8 +22,8 @@ from safectrl._control.start import Start
 from safectrl._driver.loop import drive
 from safectrl._driver.reading import Reading
 from safectrl._driver.run import InfeasibleStart
-from safectrl._driver.session import Callback, FilePath, Session
-from safectrl._driver.settings import Assumptions, Policy, Problem
+from safectrl._driver.session import Callback, FilePath, Session, check_hooks
+from safectrl._driver.settings import Assumptions, Policy, Problem, as_bounds
 from safectrl._methods import DEFAULT_METHOD, option_names
 from safectrl._result import Result
 
@@ -96,14 +97,17 @@ def optimize(
     policy.check_fit(assumptions)
     tolerance = float(as_magnitude(reset_tolerance, "reset_tolerance").max())
     rig = Rig(setup, search.controls, tolerance)
+    if resolution is not None and isinstance(over, Feedback):
+        raise ValueError("resolution has no use with a Feedback: a rig rounds u, and not v")
+    size = start.inputs().size if search.x0 is None else search.x0.size
+    bounds = _common_bounds(search.bounds, bounds, size)
+    check_hooks(callback, journal)
 
     first, reading = start.first_point(search, journal)
-    problem = Problem.parse(
-        first, search.bounds if bounds is None else bounds, resolution, setup.names()
-    )
+    problem = Problem.parse(first, bounds, resolution, setup.names())
     problem = start.described(problem, search)
     if use_nominal and "hessian" in option_names(method):
-        policy = _with_prior(policy, setup, search, first.size)
+        policy = _with_prior(policy, setup, search, size)
     try:
         session = Session(problem, assumptions, policy, callback, journal)
         result = drive(session, rig, executor, known_start=reading)
@@ -127,6 +131,12 @@ def _stated(passed: Any, setup: Setup, name: str, factor: float) -> Any:
     return passed if passed is not None or own is None else as_magnitude(own, name) * factor
 
 
+def _common_bounds(own: Any, passed: Any, size: int) -> Array:
+    """Passed bounds only narrow the search's own: beyond those, an input would saturate."""
+    lows, highs = zip(as_bounds(own, size), as_bounds(passed, size), strict=True)
+    return np.column_stack([np.maximum(*lows), np.minimum(*highs)])
+
+
 def _noise(setup: Setup, noise: Any, noise_std: Any) -> tuple[Any, Any]:
     """The noise that was passed, or else what SensorNoise adds."""
     wrappers = noise_wrappers(setup.env)
@@ -137,7 +147,7 @@ def _noise(setup: Setup, noise: Any, noise_std: Any) -> tuple[Any, Any]:
         )
     return (
         sum(wrapper.noise for wrapper in wrappers) if noise is None else noise,
-        np.linalg.norm([w.noise_std for w in wrappers]) if noise_std is None else noise_std,
+        sum(wrapper.noise_std for wrapper in wrappers) if noise_std is None else noise_std,
     )
 
 

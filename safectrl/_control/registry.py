@@ -38,7 +38,10 @@ def installed_ids() -> list[str]:
 
 
 def load_target(target: str) -> Any:
-    return EntryPoint("", target, GROUP).load()
+    try:
+        return EntryPoint("", target, GROUP).load()
+    except Exception as error:
+        raise ValueError(f"{target} cannot be loaded: {type(error).__name__}: {error}") from error
 
 
 def make_installed(target: str, render_mode: str | None = None, **settings: Any) -> Env:

@@ -41,10 +41,9 @@ class Setup:
             raise ValueError(f"the action space must hold floats, got {space.dtype}")
         if constraints is not None and not callable(constraints):
             raise ValueError("constraints must be a function of (observation, action, info)")
-        if constraints is None and callable(own := _attribute(env, "constraints")):
-            constraints = own
-        plant = _attribute(env, "plant")
-        fits = isinstance(plant, Plant) and _same_spaces(env, plant) and constraints is None
+        constraints = constraints or _own_constraints(env)
+        plant = _stated(env, "plant")
+        fits = isinstance(plant, Plant) and _same_sizes(env, plant) and constraints is None
         return cls(env, _horizon(env, horizon), constraints, seed, plant if fits else None)
 
     @property
@@ -68,7 +67,9 @@ class Setup:
 
     def safe_start(self) -> Array | None:
         """The environment's safe inputs (horizon, inputs), if it names any."""
-        start = self._fact("safe_start")
+        start = _stated(self.env, "safe_start")
+        if start is None and self.plant is not None:
+            start = built(self.plant).safe_start
         if start is None:
             return None
         if np.ndim(start) == 2:
@@ -76,10 +77,11 @@ class Setup:
         return as_sequence(start, self.horizon, self.inputs, "safe_start")
 
     def constant(self, name: str) -> Any:
-        """The environment's lipschitz or smoothness, if it states one."""
-        value = self._fact(name)
-        cut = self.plant is not None and np.ndim(value) == 1 and self.horizon < self.plant.horizon
-        return value[: len(self.names())] if cut else value
+        """The environment's lipschitz or smoothness, if it is of these constraints and steps."""
+        owner = _owner(self.env, name)
+        if owner is None or self.constraints != _own_constraints(owner):
+            return None
+        return getattr(owner, name) if _own_horizon(owner) in (None, self.horizon) else None
 
     def names(self) -> list[str]:
         """What each constraint is called; empty without a model."""
@@ -92,38 +94,40 @@ class Setup:
             if row.step < self.horizon
         ]
 
-    def _fact(self, name: str) -> Any:
-        """What was stated for this very problem: not beneath a wrapper that changes the inputs."""
-        value, own = _attribute(self.env, name), getattr(self.env.unwrapped, name, None)
-        inherited = value is not None and value is own and self.env is not self.env.unwrapped
-        if inherited and self.env.action_space != self.env.unwrapped.action_space:
-            return None
-        # Constants of an environment's own constraints say nothing of a caller's.
-        own_rows = self.constraints is None or self.constraints == _attribute(
-            self.env, "constraints"
-        )
-        if name != "safe_start" and not own_rows:
-            return None
-        if value is None and name == "safe_start" and self.plant is not None:
-            return built(self.plant).safe_start
-        return value
-
 
 def _attribute(env: Env, name: str) -> Any:
     return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
 
 
-def _same_spaces(env: Env, plant: Plant) -> bool:
+def _owner(env: Env, name: str) -> Env | None:
+    """The layer that states a fact, unless it lies beneath a wrapper that changes the inputs."""
+    if hasattr(env, name):
+        return env
+    if not isinstance(env, gym.Wrapper) or isinstance(env, gym.ActionWrapper):
+        return None
+    return _owner(env.env, name) if env.action_space == env.env.action_space else None
+
+
+def _stated(env: Env, name: str) -> Any:
+    return getattr(_owner(env, name), name, None)
+
+
+def _own_constraints(env: Env) -> Constraints | None:
+    return own if callable(own := _attribute(env, "constraints")) else None
+
+
+def _own_horizon(env: Env) -> Any:
+    return _attribute(env, "horizon") or getattr(_attribute(env, "plant"), "horizon", None)
+
+
+def _same_sizes(env: Env, plant: Plant) -> bool:
     sizes = (env.observation_space.shape, env.action_space.shape)
-    unchanged = env.action_space == env.unwrapped.action_space
-    return unchanged and sizes == ((len(plant.states),), (len(plant.inputs),))
+    return sizes == ((len(plant.states),), (len(plant.inputs),))
 
 
 def _horizon(env: Env, asked: int | None) -> int:
     """The number of steps of a rollout, which an episode must have room for."""
-    own, plant = _attribute(env, "horizon"), _attribute(env, "plant")
-    if own is None and isinstance(plant, Plant):
-        own = plant.horizon
+    own, plant = _own_horizon(env), _attribute(env, "plant")
     room = [env.spec.max_episode_steps if env.spec else None]
     room += [plant.horizon if isinstance(plant, Plant) else None]
     most = min((steps for steps in room if steps), default=None)

@@ -15,7 +15,7 @@ from safectrl._control.rig import Rig, split_trace
 from safectrl._control.search import Search
 from safectrl._control.setup import Setup
 from safectrl._control.shooting import propose_start
-from safectrl._driver.journal import read
+from safectrl._driver.journal import check_free, read
 from safectrl._driver.reading import Reading
 from safectrl._driver.session import FilePath
 from safectrl._driver.settings import Problem
@@ -51,8 +51,10 @@ class Start:
                 raise ValueError("x0 has no use with a Policy, which starts from its own gains")
             return search.x0, None
         inputs = self.inputs()
-        if journal is not None and (stored := read(Path(journal))) is not None:
-            return stored.problem.x0, None  # the journal is checked against `inputs` later
+        if journal is not None:
+            if (stored := read(Path(journal))) is not None:
+                return stored.problem.x0, None  # the journal is checked against `inputs` later
+            check_free(Path(journal))  # before a rollout that it could not record
         if self.proposed and setup.plant is not None:
             nominal = built(setup.plant).nominal
             states = replace(nominal, steps=nominal.steps[: len(inputs)]).simulate(
@@ -96,6 +98,6 @@ class Start:
         if self._setup.simulated and self._setup.plant is not None:
             true = built(self._setup.plant).true
             few = replace(true, steps=[*true.steps[:2], true.steps[-1]][: self._setup.horizon])
-            states, _, cost, _ = few.simulate(lambda k, _: self.inputs()[k])
-            parts += [states.ravel(), np.array([cost])]
+            states, _, cost, constraints = few.simulate(lambda k, _: self.inputs()[k])
+            parts += [states.ravel(), np.append(cost, constraints)]
         return np.concatenate(parts)

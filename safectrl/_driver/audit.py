@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from safectrl._arrays import Array, Mask, norm
+from safectrl._arrays import Array, Mask
 from safectrl._driver.settings import Assumptions, Problem
 from safectrl._safety import Envelope
 from safectrl._sample import Sample
@@ -26,7 +26,6 @@ class Audit:
         self._proof = None if proof is None else _from_stated_constants(proof, assumptions)
         if self._proof is not None:
             self._interval, self._too_steep = self._proof.interval(points), self._proof.too_steep()
-            self._input_error = self._proof.error - self._proof.centre.error()
             self._proved = self._interval.proved & (not assumptions.missing)
 
     def proves(self, row: int) -> bool:
@@ -38,13 +37,12 @@ class Audit:
         if self._proof is None:
             return Verdict(proved=False)
         interval, proved = self._interval, self.proves(row)
-        error = sample.error() + self._input_error  # a probe's is the centre's, and costly
+        # A probe's rounding is about the centre's, and costly to work out.
+        error = sample.value_error + self._proof.error - self._proof.centre.value_error
         if len(self._points) == 1 or not np.array_equal(sample.x, self._points[row]):
-            error = sample.error(self._proof.gradient)
+            error = sample.value_error + self._proof.rounding(sample)
             interval, row = self._proof.interval(sample.x[None]), 0
             proved = bool(interval.proved[0]) and not self._assumptions.missing
-        if self._proof.gradient is None:  # then only L says what rounding the inputs can do
-            error = error + np.nan_to_num(self._proof.lipschitz, posinf=0) * 2 * norm(sample.blur)
         steep, bent = interval.refuted(row, sample, error)
         wrong: dict[str, Mask] = {"lipschitz": steep | self._too_steep, "smoothness": bent}
         return Verdict(

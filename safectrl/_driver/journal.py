@@ -76,6 +76,11 @@ def read(path: Path) -> Contents | None:
         raise ValueError(f"the journal {path} is damaged and cannot be read: {error}") from None
 
 
+def check_free(path: Path) -> None:
+    """Raise ValueError if a writer could not have this journal now."""
+    _unlock(*_lock(path.resolve()))
+
+
 class NewerFormat(ValueError):
     """The journal was written by a later release."""
 

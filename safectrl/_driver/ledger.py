@@ -42,6 +42,7 @@ class Ledger:
         self._best_rank = self._foothold_rank = (np.inf, 0)
         self._visits: dict[bytes, _Visits] = {}
         self._applied: set[bytes] = set()
+        self._expected_blur = self.grid.blur  # as it was known when the last slot was opened
         self._table = Table(problem.x0.size + 1)
         self._single = problem.single
         self._first = self._noise = self._noise_std = np.zeros(0)
@@ -53,7 +54,7 @@ class Ledger:
     def open(self, point: Array) -> int:
         """A new slot for a rollout at `point`."""
         self._visits.setdefault(_key(point), _Visits(len(self._visits) + 1))
-        self.unfilled[self.size] = point
+        self.unfilled[self.size], self._expected_blur = point, self.grid.blur
         self.size += 1
         return self.size - 1
 
@@ -67,7 +68,9 @@ class Ledger:
         repeated = self.count(told) or _key(told) in self._applied
         for slot in slots[:1]:
             asked = self.unfilled[slot]
-            if (not repeated or self.count(asked)) and is_rounding_of(told, asked):
+            # A repeat is a mistake, unless it was asked for or known rounding explains it.
+            excused = self.count(asked) or (np.abs(told - asked) <= self._expected_blur).all()
+            if (not repeated or excused) and is_rounding_of(told, asked):
                 return slot
         raise ValueError(
             f"x = {np.array2string(told, threshold=8)} "
@@ -124,7 +127,7 @@ class Ledger:
         values = np.mean(rows, axis=0)[d:] if len(rows) > 1 else rows[0][d:].copy()
         noise = self._bound(visits.number, len(rows))
         return Sample(
-            x=rows[0][:d].copy(),
+            x=np.clip(rows[0][:d], self.grid.lower, self.grid.upper),  # rounding may cross a bound
             cost=float(values[0]),
             constraints=values[1:],
             noise=noise,

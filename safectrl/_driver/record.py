@@ -19,21 +19,22 @@ class Record:
     def __init__(self, problem: Problem, assumptions: Assumptions) -> None:
         self.ledger = Ledger(problem, assumptions)
         self.progress = Progress()
-        self._unproved = 0
+        self._unproved: set[int] = set()  # slots
 
     def is_start(self, point: Array) -> bool:
         return np.array_equal(point, self.ledger.problem.x0)
 
-    def note(self, verdict: Verdict) -> None:
-        """Take in the verdict on one rollout."""
-        self._unproved += not verdict.proved
+    def note(self, slot: int, verdict: Verdict) -> None:
+        """Take in the verdict on a slot. One that is never told may still have been run."""
+        if not verdict.proved:
+            self._unproved.add(slot)
         for name, row in verdict.refutes.items():
             self.progress.refuted.setdefault(name, row)
 
     def result(self, ending: Ending | None) -> Result:
         ledger, progress, ending = self.ledger, self.progress, ending or RUNNING
         best, unknown = ledger.best, np.full(ledger.m or 0, np.nan)
-        doubt = caveat(ledger.problem, ledger.assumptions, progress.refuted, self._unproved)
+        doubt = caveat(ledger.problem, ledger.assumptions, progress.refuted, len(self._unproved))
         doubt = f"{doubt} {PROPOSED}".strip() if ledger.problem.proposed else doubt
         notes = [ending.message]
         if ledger.n_unsafe and ending.status is not Status.VIOLATION:

@@ -73,7 +73,7 @@ def restore(
         valid = changes.get(slot, valid)
         if entry.told:
             record.ledger.fill(slot, *entry.told)
-            record.note(entry.verdict if valid else Verdict(record.is_start(entry.asked)))
+        record.note(slot, entry.verdict if valid else Verdict(record.is_start(entry.asked)))
     return record
 
 

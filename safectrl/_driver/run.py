@@ -69,6 +69,7 @@ class Run:
     def inherit(self, slot: int, verdict: Verdict) -> None:
         """Accept the verdict of an earlier run, with the same assumptions, on a slot."""
         self._inherited[slot] = verdict
+        self.record.note(slot, verdict)
 
     def advance(self) -> None:
         """Once the batch is complete, get the next."""
@@ -105,18 +106,18 @@ class Run:
         self.wanted.pop(slot, None)
         asked, audited = self._ledger.unfilled[slot], self._audits.pop(slot, None)
         sample = self._ledger.fill(slot, applied, reading)
-        if self.record.is_start(asked):
-            verdict = Verdict(proved=True)  # by assumption
-        elif sample is None:
+        if sample is None:
             verdict = Verdict(proved=False)
+        elif self.record.is_start(asked):
+            verdict = Verdict(proved=True)  # by assumption
         elif audited is None:
             verdict = self._inherited.get(slot, Verdict(proved=False))
             verdict = replace(verdict, proved=verdict.proved and np.array_equal(asked, applied))
         else:
-            verdict = audited[0].verdict(audited[1], self._narrow(sample))
+            verdict = audited[0].verdict(audited[1], self._narrow(replace(sample, x=applied)))
             inside = (applied >= self._problem.lower) & (applied <= self._problem.upper)
             verdict = replace(verdict, proved=verdict.proved and bool(inside.all()))
-        self.record.note(verdict)
+        self.record.note(slot, verdict)
 
         if sample is not None:
             self._stop_if_unsafe(sample)
@@ -186,6 +187,7 @@ class Run:
             self.wanted[slot] = row
             if not self.record.is_start(points[row]):
                 self._audits[slot] = audit, row
+                self.record.note(slot, Verdict(audit.proves(row)))
         return None
 
     def _finish(self, ending: Ending) -> None:

@@ -21,6 +21,14 @@ Callback = Callable[[Result], object]
 FilePath = str | os.PathLike[str]
 
 
+def check_hooks(callback: Callback | None, journal: FilePath | None) -> None:
+    """Raise ValueError if either is of the wrong kind."""
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function of one Result, got {callback!r}")
+    if not isinstance(journal, str | os.PathLike | None):
+        raise ValueError(f"journal must be a file name, got {journal!r}")
+
+
 class Session:
     """Hands out points by slot, and takes their readings."""
 
@@ -34,10 +42,7 @@ class Session:
     ) -> None:
         policy.check_fit(assumptions)
         policy.method.check_size(problem.x0.size)
-        if callback is not None and not callable(callback):
-            raise ValueError(f"callback must be a function of one Result, got {callback!r}")
-        if not isinstance(journal, str | os.PathLike | None):
-            raise ValueError(f"journal must be a file name, got {journal!r}")
+        check_hooks(callback, journal)
         self._callback = callback
         self._journal = None if journal is None else Journal(journal, problem)
         try:
@@ -49,6 +54,7 @@ class Session:
                 check_same_problem(self._journal.path, stored, problem, assumptions)
                 old = stored.problem
                 problem = replace(problem, x0=old.x0, lower=old.lower, upper=old.upper)
+                problem = replace(problem, proposed=old.proposed)
                 self.run = resume(stored, problem, assumptions, policy)
         except BaseException:
             if self._journal is not None:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from safectrl._arrays import Array, as_array, as_count, as_magnitude, as_vector, one_each
-from safectrl._grid import Grid
+from safectrl._grid import ON_TICK, Grid
 from safectrl._methods import make_method
 from safectrl._methods.base import Method
 
@@ -45,8 +45,10 @@ class Problem:
         single = resolution is np.float32
         step = as_magnitude(0 if single or resolution is None else resolution, "resolution")
         step = one_each(step, start.size, "resolution", "variable")
-        start = Grid(lower, upper, step, single).snap(start)
-        return cls(start, lower, upper, step, single, [] if names is None else [*map(str, names)])
+        snapped = Grid(lower, upper, step, single).snap(start)
+        for j in np.flatnonzero((step > 0) & (np.abs(snapped - start) > (0.5 + ON_TICK) * step)):
+            raise ValueError(f"x0[{j}] = {start[j]} leaves its bounds when rounded to {step[j]}")
+        return cls(snapped, lower, upper, step, single, [] if names is None else [*map(str, names)])
 
     def in_single_precision(self) -> Self:
         """The same problem for variables that are applied as float32."""

@@ -8,6 +8,8 @@ from safectrl._sample import Sample
 
 # Of the distance that the Lipschitz constant proves safe, a probe uses this share.
 PROBE_SHARE = 0.5
+# A probe has no round length, so that any rounding on the way shows before a step is at stake.
+UNROUND = 1 - np.pi / 1000
 
 
 def probe_points(task: Task, centre: Sample, wanted: Array, room: Array) -> Array | None:
@@ -22,7 +24,8 @@ def probe_points(task: Task, centre: Sample, wanted: Array, room: Array) -> Arra
     # Whole ticks only, so that rounding cannot carry a probe out of its room.
     tick = np.where(centre.spacing > 0, centre.spacing, 1)
     length = np.where(upwards, up, down)
-    length = np.where(centre.spacing > 0, np.floor(length / tick * (1 + 1e-9)) * tick, length)
+    whole = np.floor(length / tick * (1 + 1e-9)) * tick
+    length = np.where(centre.spacing > 0, whole, UNROUND * length)
     points: Array = x + np.diag(np.where(upwards, length, -length))
     # The other variables stay exactly where they were measured, even if that is off the grid.
     moved = np.diag(task.snap(points))

@@ -63,7 +63,7 @@ def test_a_plant_with_no_model_gets_nothing_but_its_safe_start(cli):
     [
         ("MASS = 2.0", "MASS = = 2.0", "SyntaxError"),
         ("MASS = 2.0", "MASS = KG", "NameError"),
-        ("np.cos(position)", "np.interp(position, [0, 1], [1, 2])", "cannot be traced"),
+        ("np.cos(position)", "np.sort(x)[0]", "cannot be traced"),
         ("u[0] / MASS]", "u[1] / MASS]", "IndexError"),
         ("lambda x: x[1] ** 2", "lambda x: x**2", "must return one number"),
     ],

@@ -39,4 +39,4 @@ def test_an_infeasible_start_stops_even_scipy(cli, edit):
     edit("safe_start=[0.0]", "safe_start=[4.0]")
     ran = cli("compare cart.py --methods SLSQP")
     assert ran.status == 2
-    assert "not strictly feasible" in ran.err
+    assert "Not strictly feasible" in ran.err

@@ -1,4 +1,6 @@
 import csv
+import os
+import signal
 import threading
 import time
 from pathlib import Path
@@ -85,14 +87,14 @@ def test_dask_gives_the_serial_result_though_a_worker_is_lost(cli, edit):
         "        __import__('time').sleep(0.01)\n        return self",
         "pendulum.py",
     )
-    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(host="127.0.0.1", **settings) as cluster:
-        victim, progress = cluster.workers[0].process.process, []
+        victim, progress = cluster.workers[0].pid, []
 
         def kill():
             while not log.exists() or len(log.read_text().split()) < 10:
                 time.sleep(0.005)
-            victim.kill()
+            os.kill(victim, signal.SIGKILL)
             progress.append(len(log.read_text().split()))
 
         threading.Thread(target=kill, daemon=True).start()

@@ -9,7 +9,7 @@ from watch import Watched, WatchedEnv
 
 
 def speed_limit(observation, *_):
-    return [abs(float(observation[2])) ** 2 - 2.5**2]
+    return [observation[2] - 3, -observation[2] - 3]
 
 
 def pendulum():

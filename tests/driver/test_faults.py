@@ -39,7 +39,8 @@ def test_enlarging_goes_on_to_the_optimum_and_owns_up(method):
 
 
 def test_enlarging_does_not_start_again_from_a_point_on_a_limit():
-    result = minimize(disc, method="szo-qq", on_violation="enlarge", **TOO_SMALL)
+    settings = TOO_SMALL | {"resolution": 2**-20}  # so that the first probe is (1, 0)
+    result = minimize(disc, method="szo-qq", on_violation="enlarge", **settings)
     assert 0 in result.history.worst
     assert result.fun == pytest.approx(DISC_OPTIMUM, abs=1e-3)
 
@@ -61,6 +62,15 @@ def test_a_contradicted_constant_withdraws_the_certificate(method, name):
     assert f"contradict the stated {name} of constraint 0" in result.message
 
 
+@pytest.fixture
+def ctrl_c():
+    """A job in the background is started with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize(
     ("fault", "status", "rollouts", "words"),
     [
@@ -89,6 +99,11 @@ def test_an_oracle_that_fails_at_once_gives_an_empty_uncertified_result():
     assert (result.status, result.nfev, result.certified) == (Status.ORACLE_ERROR, 0, False)
 
 
+def test_a_start_that_gave_nan_is_not_certified():
+    result = minimize(lambda x: (1.0, [np.nan]), **DISC)
+    assert (result.status, result.certified) == (Status.INVALID_MEASUREMENT, False)
+
+
 def test_a_failing_callback_loses_nothing():
     watched = Watched(disc)
     result = minimize(watched, callback=raises(KeyError("plot")), **DISC)
@@ -105,7 +120,8 @@ def test_a_failing_callback_loses_nothing():
     ],
     ids=["none", "too short", "from constants of its own"],
 )
-def test_a_lucky_sample_without_a_valid_proof_is_not_certified(monkeypatch, proof):
+@pytest.mark.parametrize("answered", [2, 1], ids=["told", "handed out and never told"])
+def test_a_lucky_sample_without_a_valid_proof_is_not_certified(monkeypatch, proof, answered):
     @dataclass(frozen=True)
     class Reckless(Method):
         name = "reckless"
@@ -115,5 +131,6 @@ def test_a_lucky_sample_without_a_valid_proof_is_not_certified(monkeypatch, proo
             return NO_ROOM
 
     monkeypatch.setitem(METHODS, "reckless", Reckless)
-    result = minimize(wall, [0.0], "reckless", lipschitz=2, smoothness=0)
-    assert (result.nfev, result.n_unsafe, result.certified) == (2, 0, False)
+    oracle = after(answered, raises(OSError("tripped")), wall)
+    result = minimize(oracle, [0.0], "reckless", lipschitz=2, smoothness=0)
+    assert (result.nfev, result.n_unsafe, result.certified) == (answered, 0, False)

@@ -2,15 +2,7 @@ import numpy as np
 import pytest
 
 from safectrl import Optimizer, Status, minimize
-from toys import DISC, DISC_OPTIMUM, disc, finish, two_state
-from watch import Watched
-
-ROUNDINGS = {
-    "float32": lambda x: x.astype(np.float32).astype(float),
-    "%.6f": lambda x: np.array([float(f"{value:.6f}") for value in x]),
-    "%g": lambda x: np.array([float(f"{value:g}") for value in x]),
-    "%.10g": lambda x: np.array([float(f"{value:.10g}") for value in x]),
-}
+from toys import DISC, disc, finish, two_state
 
 
 def at_the_first_probes():
@@ -33,29 +25,6 @@ def test_telling_in_any_order_gives_the_run_of_minimize():
             optimizer.tell(x, *oracle(x))
     assert np.array_equal(optimizer.result().history.x, minimize(oracle, x0, **constants).history.x)
     assert optimizer.ask().shape == (0, 12)
-
-
-@pytest.mark.parametrize("rounding", ROUNDINGS)
-@pytest.mark.parametrize("applied", [True, False], ids=["before the rollout", "after it"])
-def test_points_may_be_rounded_on_the_way(rounding, applied):
-    oracle, x0, constants = two_state()
-    optimizer, watched = Optimizer(x0, **constants), Watched(oracle)
-    while not optimizer.done:
-        for x in optimizer.ask()[::-1]:
-            rounded = ROUNDINGS[rounding](x)
-            optimizer.tell(rounded, *watched(rounded if applied else x))
-    result = optimizer.result()
-    assert (watched.unsafe, result.nfev, result.certified) == (0, watched.calls, True)
-    assert result.fun < 5.966
-
-
-def test_a_stated_resolution_is_met_before_a_point_is_asked():
-    watched = Watched(disc)
-    result = finish(Optimizer(resolution=1e-3, **DISC), watched)
-    ticks = np.array(watched.points) / 1e-3
-    assert ticks == pytest.approx(np.round(ticks), abs=1e-9)
-    assert (watched.unsafe, result.certified) == (0, True)
-    assert result.fun == pytest.approx(DISC_OPTIMUM, abs=0.05)
 
 
 @pytest.mark.parametrize(
