@@ -28,7 +28,7 @@ class Outcome:
 def killed_and_resumed(folder: Path, random: np.random.Generator) -> Outcome:
     """Kill a run up to 10 ms after a random rollout, which may be in the middle of a write."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["safectrl"])
+    context.set_forkserver_preload([__name__])
     reader, writer = context.Pipe(duplex=False)
     child = context.Process(target=_run, args=(folder / "run.db", writer.send))
     child.start()

@@ -6,7 +6,7 @@ import numpy as np
 
 from experiments.problems import FAMILIES, generate
 from experiments.report import publish, table
-from experiments.trial import on_every_core, run
+from experiments.trial import count, on_every_core, run
 from safectrl._baselines import Counted
 
 PROBLEMS = 1000
@@ -30,10 +30,9 @@ def main() -> None:
     outcomes, rows = np.array(on_every_core(one, range(PROBLEMS))), []
     groups = {family.__name__: outcomes[k :: len(FAMILIES)] for k, family in enumerate(FAMILIES)}
     for name, group in (groups | {"**all**": outcomes}).items():
-        rows.append([name])
+        rows.append([name, len(group)])
         for unsafe, cost in group.transpose(1, 2, 0):
-            solved = f"{np.isfinite(cost).mean():.0%}"
-            rows[-1] += [f"{unsafe.sum():.0f} of {len(group)}", solved, f"{np.median(cost):.0f}"]
-    header = ["Family", "Stated: unsafe runs", "Solved", "Median cost"]
-    header += ["Estimated: unsafe runs", "Solved", "Median cost"]
+            rows[-1] += [count(unsafe.sum()), np.isfinite(cost).sum(), count(np.median(cost))]
+    header = ["Family", "Problems", "Stated: unsafe runs", "Solved", "Median effort"]
+    header += ["Estimated: unsafe runs", "Solved", "Median effort"]
     publish("families", table(header, rows))

@@ -31,7 +31,7 @@ def against_ipopt() -> list:
     return ["Subproblem, d = 120, m = 480: dual, IPOPT", ours, theirs]
 
 
-def against_one_worker() -> list:
+def against_one_worker(stated: bool) -> list:
     problem, seconds = of_plant("TwoState-v0"), []
 
     def slow(x: np.ndarray):
@@ -40,9 +40,10 @@ def against_one_worker() -> list:
 
     for workers in (12, 1):
         with ThreadPoolExecutor(workers) as pool:
-            settings = {"executor": pool, **problem.constants}
+            settings = {"executor": pool, **(problem.constants if stated else {})}
             seconds.append(timed(safectrl.minimize, slow, problem.x0, **settings)[1])
-    return ["Two-state at 50 ms a rollout: 12 workers, one", *seconds]
+    given = "its constants" if stated else "no constants"
+    return [f"Two-state at 50 ms a rollout, {given}: 12 workers, one", *seconds]
 
 
 def large(stated: bool) -> list:
@@ -68,7 +69,7 @@ def large(stated: bool) -> list:
 
 
 def main() -> None:
-    pairs = against_cobyla(), against_ipopt(), against_one_worker()
+    pairs = against_cobyla(), against_ipopt(), *map(against_one_worker, (True, False))
     rows = [[what, f"{a:.3g}", f"{b:.3g}", f"{b / a:.1f}"] for what, a, b in pairs]
     publish("speed", table(["Compared", "First (s)", "Second (s)", "Ratio"], rows))
     rows = [on_every_core(large, [stated])[0] for stated in (True, False)]  # a process each
