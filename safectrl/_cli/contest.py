@@ -55,9 +55,8 @@ class Contest:
     def start(self) -> Entry:
         reading = self._first[1]
         worst = reading.constraints.max(initial=-np.inf)
-        if (
-            finding := feasible_start(self._setup, reading, self._start.proposed)
-        ).verdict == "failed":
+        finding = feasible_start(self._setup, reading, self._start.proposed)
+        if finding.verdict == "failed":
             raise ValueError(f"the start is not safe. {finding.detail}")
         note = "proposed from the nominal model, with no guarantee." * self._start.proposed
         return Entry("start", reading.cost, worst, 1, 0, None, self._rollout(reading), note=note)
