@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 from experiments import cutest
 from experiments.problems import generate
@@ -65,6 +66,25 @@ def test_success_means_a_kkt_point(solver):
     assert result.x == pytest.approx(np.array([2, 1]) / np.sqrt(5), abs=1e-4)
     assert result.multipliers == pytest.approx([np.sqrt(5) - 1, 0], abs=1e-3)
     assert result.kkt_residual < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_linear_program_succeeds_only_at_its_corner(seed):
+    random = np.random.default_rng(seed)
+    d = random.integers(2, 12)
+    slopes = random.normal(size=(3 * d, d))
+    room, cost = random.uniform(0.1, 3, 3 * d) * 10 ** random.uniform(-1, 2), random.normal(size=d)
+    bounds = [(-1e3, 1e3)] * d
+    result, _ = run(lambda x: (cost @ x, slopes @ x - room), np.zeros(d), bounds=bounds)
+    assert result.success
+    assert result.fun == pytest.approx(linprog(cost, slopes, room, bounds=bounds).fun, rel=1e-5)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.1, 0.3])
+def test_an_estimate_does_not_count_on_a_limit_bending_away(start):
+    """The limit flattens towards x = 1, and is crossed there all the same."""
+    result, _ = run(lambda x: ((x[0] - 2) ** 2, [(x[0] - 1) ** 3]), [start])
+    assert result.x[0] > 0.99
 
 
 def test_a_cost_lost_in_rounding_is_no_success():

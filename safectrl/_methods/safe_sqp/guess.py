@@ -108,15 +108,25 @@ class Guess:
         size = np.abs(residual) + bend * length**2 / 20
         runaway = np.expm1(np.clip(STEEPENING * self._steepening(errors) * (t - 1), 0, 50))
         curved = residual + self._caution * novelty * size + runaway * np.abs(residual)
-        return np.asarray(curved * t**2 + (errors * np.abs(t - 1) + self._origin.error) * t)
+        # A constraint that has been bending away may stop doing so.
+        share, earlier = self._before_last()
+        straight = residual + (t - 1) * (residual - earlier) / max(1 - share, 0.1)
+        bends = np.maximum(curved * t**2, np.where(t > 1, straight, -np.inf))
+        return np.asarray(bends + (errors * np.abs(t - 1) + self._origin.error) * t)
+
+    def _before_last(self) -> tuple[float, Array]:
+        """The sample before the line's last: its share of the line's length, and its residual."""
+        earlier, last = [self._origin.centre, *self._line][-2:]
+        share = self._length(self._offset(earlier)) / self._length(self._offset(last))
+        return share, self._residual(earlier)
 
     def _steepening(self, errors: Array) -> Array:
         """The rate (m,) at which the line's curvature grows, per length of the line so far."""
         chord, residual = self._offset(self._line[-1]), self._residual(self._line[-1])
         if len(self._line) == 1:  # that of the exponential with this slope and curvature
             return np.clip(ratio(2 * residual / 3, self._origin.jacobian @ chord, 0.0), 0, 1)
-        share = self._length(self._offset(self._line[-2])) / self._length(chord)
-        expected = ratio(np.abs(self._residual(self._line[-2])) + errors, share**2)
+        share, earlier = self._before_last()
+        expected = ratio(np.abs(earlier) + errors, share**2)
         growth = np.maximum(ratio(np.abs(residual), expected, 1.0), 1)
         return np.asarray(np.log(growth) / max(1 - share, 0.1))
 

@@ -87,7 +87,7 @@ class Planner:
             multipliers=self._multipliers,
             cost_gradient=gradient,
             keep=np.minimum(0.9 * aim, slack / 2),
-            reserve=reserve,
+            reserve=np.minimum(reserve, self._reserve(at)),  # at its old price and its new
             credit=credit if credit > gain / 10 else 0.0,
         )
 
