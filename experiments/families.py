@@ -1,4 +1,4 @@
-"""safe-sqp on 1,000 seeded random problems, with valid constants and with none."""
+"""safe-sqp on seeded random problems, with valid constants and with none."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from experiments.report import publish, table
 from experiments.trial import count, on_every_core, run
 from safectrl._baselines import Counted
 
-PROBLEMS = 1000
+PROBLEMS = 100 * len(FAMILIES)
 
 
 def one(seed: int) -> list[tuple[bool, float]]:

@@ -185,6 +185,19 @@ def exponential(rng: np.random.Generator) -> Problem:
     return Problem("exponential", oracle, x0, None, size, size**2)
 
 
+def slender(rng: np.random.Generator) -> Problem:
+    """A linear cost in an ellipsoid that is 5 to 30 times as long as it is wide."""
+    d = rng.integers(3, 9)
+    axes, prices = np.linalg.qr(rng.normal(size=(d, d)))[0], rng.normal(size=d)
+    shape = axes * np.geomspace(rng.uniform(5, 30) ** -2, 1, d) @ axes.T
+
+    def oracle(x: np.ndarray) -> Values:
+        return prices @ x, np.array([x @ shape @ x - 1])
+
+    x0 = rng.uniform(-0.3, 0.3, d)
+    return Problem("slender", oracle, x0, None, np.array([2.0]), np.array([2.0]))
+
+
 FAMILIES = (
     plain,
     cornered,
@@ -196,6 +209,7 @@ FAMILIES = (
     channel,
     posynomial,
     exponential,
+    slender,
 )
 
 

@@ -35,8 +35,9 @@ def against_one_worker(stated: bool) -> list:
     problem, seconds = of_plant("TwoState-v0"), []
 
     def slow(x: np.ndarray):
+        values = problem.oracle(x)
         time.sleep(0.05)
-        return problem.oracle(x)
+        return values
 
     for workers in (12, 1):
         with ThreadPoolExecutor(workers) as pool:

@@ -22,7 +22,7 @@ def test_learning_beats_the_model_and_breaks_no_limit(name):
     assert nominal.constraints.max() > 1e-3
     assert env.seen.costs[0] >= 1.1 * best.fun
     assert (env.seen.unsafe, env.seen.calls, result.success) == (0, result.nfev, True)
-    assert env.seen.rollouts_to(1e-3, best.fun) <= 1000
+    assert env.seen.rollouts_to(1e-3, best.fun) <= 50 * (result.x.size + 1)
 
     plant = env.unwrapped.plant
     margins = [

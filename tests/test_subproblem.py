@@ -14,6 +14,8 @@ from safectrl._subproblem import SOLVERS, DualSolver, IpoptSolver, dual
 )
 def test_the_dual_solver_agrees_with_ipopt(seed, d, m, bounded):
     qcqp = random_qcqp(np.random.default_rng(seed), d, m)
+    if seed % 2:
+        qcqp = replace(qcqp, metric=random_qcqp(np.random.default_rng(seed + 1), d, 1).hessian)
     if bounded:
         qcqp = replace(qcqp, lower=np.full(d, -0.02), upper=np.full(d, 0.1))
     ours, theirs = DualSolver()(qcqp), IpoptSolver()(qcqp)

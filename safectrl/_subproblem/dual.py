@@ -1,6 +1,6 @@
 """The subproblem by its structure: an interior-point method on the dual, over a working set.
 
-One change of basis makes both H and |s|^2 diagonal. The Hessian of the Lagrangian is then
+One change of basis makes both H and B diagonal. The Hessian of the Lagrangian is then
 diagonal for any multipliers, so Newton's equations reduce to a system in the multipliers alone.
 Only rows that a trial step breaks join the working set, which keeps that system small.
 """
@@ -41,28 +41,29 @@ class _Rows:
 
 
 class DualSolver:
-    """Solves problems of any size. Successive ones with the same Hessian share their basis."""
+    """Solves problems of any size. Successive ones with the same matrices share their basis."""
 
     def __init__(self) -> None:
-        self._hessian = self._basis = self._metric = np.zeros(0)
+        self._last: Qcqp | None = None
+        self._basis = self._metric = np.zeros(0)
 
     def __call__(self, qcqp: Qcqp) -> Solution | None:
         """The solution, or None if the problem is infeasible or too ill-conditioned."""
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                if qcqp.hessian is not self._hessian:
-                    self._basis, self._metric = _diagonalise(qcqp.hessian)
-                    self._hessian = qcqp.hessian
+                last = self._last
+                if not (last and last.hessian is qcqp.hessian and last.metric is qcqp.metric):
+                    (self._basis, self._metric), self._last = _diagonalise(qcqp), qcqp
                 return _solve(qcqp, self._basis, self._metric)
         except (np.linalg.LinAlgError, FloatingPointError):
             return None
 
 
-def _diagonalise(hessian: Array) -> tuple[Array, Array]:
-    """A basis and a metric such that s = basis z has s'Hs = |z|^2 and |s|^2 = z.(metric z)."""
+def _diagonalise(qcqp: Qcqp) -> tuple[Array, Array]:
+    """A basis and a metric such that s = basis z has s'Hs = |z|^2 and s'Bs = z.(metric z)."""
     # By way of Cholesky, which unlike the eigenvalues of H does not mind bad scaling.
-    basis, _ = dtrtri(cholesky(hessian))
-    metric, rotation = np.linalg.eigh(basis.T @ basis)
+    basis, _ = dtrtri(cholesky(qcqp.hessian))
+    metric, rotation = np.linalg.eigh(dtrmm(1.0, basis, np.dot(qcqp.metric, basis), trans_a=True))
     return dtrmm(1.0, basis, rotation), np.maximum(metric, 0)
 
 
@@ -79,7 +80,7 @@ def _solve(qcqp: Qcqp, basis: Array, metric: Array) -> Solution | None:
     working = np.zeros(values.size, dtype=bool)
     while True:
         step = basis @ z
-        slope, bend = jacobian @ step, smoothness * (step @ step) / 2
+        slope, bend = jacobian @ step, smoothness * (z @ (metric * z)) / 2
         broken = ~working & (values + slope + bend > 0)
         if not broken.any():
             return Solution(np.clip(step, qcqp.lower, qcqp.upper), multipliers[: qcqp.values.size])

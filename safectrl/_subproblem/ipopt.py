@@ -39,6 +39,7 @@ class IpoptSolver:
         data: list[Array] = [
             qcqp.gradient * length / cost,
             qcqp.hessian * length**2 / cost,
+            np.dot(qcqp.metric, np.eye(qcqp.gradient.size)),
             qcqp.values / size,
             qcqp.jacobian * length / size[:, None],
             qcqp.smoothness * length**2 / size,
@@ -57,16 +58,16 @@ class IpoptSolver:
 
 def _build(m: int, d: int) -> Any:
     s = ca.MX.sym("s", d)
-    g, h, values, jacobian, smoothness = data = [
-        ca.MX.sym("data", *shape) for shape in [(d, 1), (d, d), (m, 1), (m, d), (m, 1)]
+    g, h, metric, values, jacobian, smoothness = data = [
+        ca.MX.sym("data", *shape) for shape in [(d, 1), (d, d), (d, d), (m, 1), (m, d), (m, 1)]
     ]
     p = ca.vertcat(*map(ca.vec, data))
-    rows = values + jacobian @ s + smoothness * ca.sumsqr(s) / 2
+    rows = values + jacobian @ s + smoothness * ca.bilin(metric, s, s) / 2
     # Written out, because differentiating the dense products takes far longer than solving.
     weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", m)
-    hessian = weight * h + ca.dot(multipliers, smoothness) * ca.MX.eye(d)
+    hessian = weight * h + ca.dot(multipliers, smoothness) * metric
     derivatives = {
-        "jac_g": ca.Function("jac_g", [s, p], [rows, jacobian + smoothness @ s.T]),
+        "jac_g": ca.Function("jac_g", [s, p], [rows, jacobian + smoothness @ (metric @ s).T]),
         "hess_lag": ca.Function("hess_lag", [s, p, weight, multipliers], [ca.triu(hessian)]),
     }
     return ca.nlpsol(

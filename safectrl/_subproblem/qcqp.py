@@ -11,9 +11,10 @@ from safectrl._arrays import Array
 class Qcqp:
     """Minimise g.s + s'Hs / 2 over lower <= s <= upper, subject to, for each row i,
 
-        values_i + jacobian_i.s + smoothness_i |s|^2 / 2 <= 0.
+        values_i + jacobian_i.s + smoothness_i s'Bs / 2 <= 0.
 
     `gradient` g is (d,), `hessian` H is (d, d) and positive definite, and `jacobian` is (m, d).
+    All rows bend in the same `metric` B, which is positive definite too: (d, d), or a number.
     """
 
     gradient: Array
@@ -23,6 +24,7 @@ class Qcqp:
     smoothness: Array
     lower: Array
     upper: Array
+    metric: Array | float = 1.0
 
     def objective(self, step: Array) -> float:
         """The model's change of cost."""
@@ -30,7 +32,7 @@ class Qcqp:
 
     def bend(self, step: Array) -> Array:
         """The quadratic part (m,) of each row."""
-        return self.smoothness * float(step @ step) / 2
+        return self.smoothness * float(step @ np.dot(self.metric, step)) / 2
 
     def rows(self, step: Array) -> Array:
         """The left-hand sides (m,)."""

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from experiments import cutest
-from experiments.problems import generate
+from experiments.problems import generate, slender
 from safectrl import minimize
 from toys import DISC, DISC_OPTIMUM, TWO_STATE_OPTIMUM, disc, two_state
 from watch import Watched
@@ -97,6 +97,26 @@ def test_does_not_jam_on_a_limit_that_it_starts_beside(stated):
     constants = {"lipschitz": 2, "smoothness": 2} if stated else {}
     result, _ = run(disc, [-1 + 1e-6, 0], **constants)
     assert result.fun == pytest.approx(DISC_OPTIMUM, abs=1e-5)
+
+
+@pytest.mark.parametrize("stated", [True, False])
+@pytest.mark.parametrize("seed", range(3))
+def test_does_not_zigzag_beside_a_long_limit(seed, stated):
+    problem = slender(np.random.default_rng(seed))
+    settings = {"max_evals": 80 * (problem.x0.size + 1), **(problem.constants if stated else {})}
+    assert run(problem.oracle, problem.x0, **settings)[0].success
+
+
+def test_a_cost_that_is_steep_at_a_bound_does_not_stall_the_search():
+    prices = np.array([0.5, -7.6, -3.0, -0.4, -1.0, -2.3])
+    result, _ = run(
+        lambda x: (x @ (np.log(x) + prices), [x.sum() - 1]),
+        np.full(6, 1 / 12),
+        bounds=[(1e-6, 10)] * 6,
+        lipschitz=2.5,
+        smoothness=0,
+    )
+    assert result.fun == pytest.approx(-np.log(np.exp(-prices).sum()), abs=1e-3)
 
 
 def test_copes_with_variables_and_constraints_of_very_different_sizes():

@@ -16,7 +16,8 @@ KEEP_PROVED, KEEP_GUESSED = 3e-3, 0.05  # share of each slack that a step leaves
 MAX_RECOVERY = 4.0  # a slack below its reserve is raised by at most this factor in one step
 BARRIER = 0.05  # share of a guessed step's gain that may be spent on staying off the limits
 ROW_MARGIN = 1.3  # on a constraint's measured curvature, so that a straight walk stays inside
-SIDEWAYS = 0.1  # see Curvature.of_rows
+SIDEWAYS = 0.1  # see Bends.multiples
+LEAST_SHARE = 0.1  # of the Lagrangian's Hessian, that is put down to the cost
 THROTTLED = 2.0  # the proof's curvature over the model's, from which on a walk pays
 MAX_STRETCH = 1e8
 MAX_SOLVES = 4
@@ -54,7 +55,9 @@ class Planner:
         # A stated constant refers to the user's own units.
         scale = curvature.scale if guessing else np.ones(x.size)
         # The rows bring their own curvature, which the Lagrangian's would count again.
-        share = curvature.cost_share(self._multipliers)
+        share = max(1 - curvature.rows.share_of(curvature.hessian, self._multipliers), LEAST_SHARE)
+        metric = curvature.rows.metric(scale)
+        bends = curvature.rows.multiples(metric, scale, SIDEWAYS if guessing else 0)
         gradient = at.cost - share * curvature.diagonal * at.steps / 2
         reserve = self._reserve(at)
         least = slack * (KEEP_GUESSED if guessing else KEEP_PROVED)
@@ -64,9 +67,10 @@ class Planner:
             hessian=share * curvature.hessian * np.outer(scale, scale),
             values=wanted - slack,
             jacobian=at.jacobian * scale,
-            smoothness=ROW_MARGIN * curvature.of_rows(scale, SIDEWAYS if guessing else 0),
+            smoothness=ROW_MARGIN * bends,
             lower=(self._task.lower - x) / scale,
             upper=(self._task.upper - x) / scale,
+            metric=metric,
         )
         # Corners may leave no way back to the reserve. The second try has s = 0 inside it.
         for aim in wanted, np.minimum(wanted, 0.9 * slack):
@@ -115,9 +119,11 @@ class Planner:
         envelope, solution = self._guard.envelope, None
         assert envelope.gradient_error is not None
         errors = np.nan_to_num(envelope.gradient_error, posinf=0)
-        bends = envelope.smoothness
+        bends, step = envelope.smoothness, qcqp.gradient
         for attempt in range(MAX_SOLVES):
-            planned = np.minimum(bends, bends / self._stretch + qcqp.smoothness)
+            # A stated constant is round, so it is put into the metric along the latest step.
+            stated = bends * ratio(step @ step, step @ np.dot(qcqp.metric, step), 1.0)
+            planned = np.minimum(stated, stated / self._stretch + qcqp.smoothness)
             trial = replace(qcqp, smoothness=planned)
             if (found := self._solve(trial)) is None or not found.step.any():
                 return found or solution

@@ -10,7 +10,7 @@ from safectrl._methods.safe_sqp.plan import Plan
 from safectrl._sample import Sample
 
 EXTENSION = 4.0  # past the plan's end, a rollout at most multiplies the walk's length by this
-MAX_RETREATS = 5  # each to between a half and a tenth of the step that raised the cost
+MAX_RETREATS = 12  # each to between a half and a tenth of the step that raised the cost
 
 
 class Line:

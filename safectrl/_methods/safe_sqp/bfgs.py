@@ -1,0 +1,34 @@
+"""A positive definite matrix from secants: steps, and the changes of a gradient over them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from safectrl._arrays import Array, norm
+
+Secant = tuple[Array, Array]
+
+RECENT = 3  # secants that set the level of a first guess
+DAMPING = 0.2  # share of its curvature that the matrix keeps along a step where none was found
+MAX_CONDITION = 1e10  # of the scaled matrix, so that it can be factorised
+
+
+def bfgs(first_guess: Array, secants: Iterable[Secant]) -> Array:
+    """`first_guess` (d, d), updated with each secant in turn."""
+    matrix = first_guess.copy()
+    for step, change in secants:
+        image = matrix @ step
+        if (expected := step @ image) > 0:
+            found = change if step @ change > 1e-6 * expected else DAMPING * image
+            both = np.array([found, image])
+            matrix += (both.T * [1 / (step @ found), -1 / expected]) @ both
+    return np.asarray((matrix + matrix.T) / 2 + np.diag(np.diag(matrix) / MAX_CONDITION))
+
+
+def lowest_level(secants: Iterable[Secant], scale: Array | float, default: float) -> float:
+    """The lowest recent curvature in variables of size `scale`, to start from.
+
+    BFGS soon raises a curvature that is too low, and is slow to lower one.
+    """
+    levels = [s @ y / norm(s / scale) ** 2 for s, y in secants if s @ y > 0]
+    return float(min(levels[-RECENT:], default=default))
