@@ -10,7 +10,7 @@ from safectrl._cli.output import Output
 from safectrl._control.check import check
 from safectrl._control.constants import SUGGESTED_MARGIN
 from safectrl._control.plant import Plant, built
-from safectrl._driver.run import describe
+from safectrl._driver.errors import describe
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,8 +20,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def main(args: Namespace, output: Output) -> bool:
     setup = arguments.load_setup(args)
-    if args.suggest and setup.plant is None:
-        raise ValueError("--suggest needs a model, and this environment has none")
+    if args.suggest and (setup.plant is None or setup.plant.horizon != setup.horizon):
+        raise ValueError(f"--suggest needs a model of {setup.horizon} steps, and there is none")
     try:
         report = check(setup, arguments.load_start(args, setup), args.suggest)
     except ValueError:

@@ -12,7 +12,7 @@ from safectrl._cli.contest import Contest, Entry
 from safectrl._cli.output import Output, progress
 from safectrl._control.layout import Layout
 from safectrl._control.setup import Setup
-from safectrl._driver.run import describe
+from safectrl._driver.errors import describe
 from safectrl._methods import METHODS, make_method
 
 PROVED_METHODS = ["safe-sqp", "szo-qq", "s0-lbm"]
@@ -108,7 +108,7 @@ def _report(
                 entry.name,
                 "failed" if np.isnan(entry.cost) else f"{entry.cost:.7g}",
                 _number(gap, ".2g"),
-                _number(entry.worst, "+.2g"),
+                _number(entry.worst, "+z.2g"),
                 str(entry.rollouts),
                 str(entry.unsafe),
                 _number(entry.seconds, ".2f"),

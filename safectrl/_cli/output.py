@@ -51,12 +51,12 @@ class Output:
 
     def summary(self, title: str, result: Result) -> None:
         rows = [("status", str(result.status))]
-        if len(result.history):
+        if np.isfinite(result.fun):
             rows += [
                 ("cost", f"{result.fun:.7g}, from {result.history.fun[0]:.7g} at the start"),
                 (
                     "worst constraint",
-                    f"{np.fmax.reduce(result.history.worst):.3g} over all rollouts",
+                    f"{np.fmax.reduce(result.history.worst):z.3g} over all rollouts",
                 ),
             ]
         rows += [

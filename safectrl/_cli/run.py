@@ -84,6 +84,9 @@ def _folder(args: Namespace) -> Path:
         raise ValueError(f"--out must be a folder, and {folder} is a file")
     if args.resume and not (folder / JOURNAL).exists():
         raise ValueError(f"there is no run to resume in {folder}")
-    if not args.resume and any((folder / name).exists() for name in (JOURNAL, INPUTS, FIGURE)):
+    if not args.resume and (folder / JOURNAL).exists():
         raise ValueError(f"{folder} holds a run. Add --resume to go on, or choose another --out.")
+    for path in (folder / INPUTS, folder / FIGURE):
+        if not args.resume and path.exists():
+            raise ValueError(f"{path} would be overwritten. Move it, or choose another --out.")
     return folder

@@ -54,7 +54,8 @@ def save_inputs(stored: Stored, path: Path) -> None:
 
 def save_history(stored: Stored, path: Path) -> None:
     history = stored.result.history
-    names = stored.contents.problem.names or [f"g{i}" for i in range(history.constraints.shape[1])]
+    known, m = stored.contents.problem.names, history.constraints.shape[1]
+    names = [*known[:m], *(f"g{i}" for i in range(len(known), m))]
     header = ["rollout", "cost", "worst", *(f"x{j}" for j in range(history.x.shape[1])), *names]
     values = np.column_stack([history.fun, history.worst, history.x, history.constraints])
     write_table(path, header, ([number, *row] for number, row in enumerate(values, 1)))

@@ -17,8 +17,13 @@ CONNECT_TIMEOUT = 10  # seconds
 @contextmanager
 def executor(workers: int | None, scheduler: str | None) -> Iterator[Executor | None]:
     if scheduler is not None:
-        with _connect(scheduler) as client, _OnDask(client) as pool:
-            yield pool
+        with _connect(scheduler) as client:
+            try:
+                client.wait_for_workers(1, timeout=CONNECT_TIMEOUT)
+            except TimeoutError:
+                raise ValueError(f"the Dask scheduler at {scheduler} has no workers") from None
+            with _OnDask(client) as pool:
+                yield pool
     elif workers is not None:
         # A plain fork would copy the progress bar's thread in mid-step.
         served = "forkserver" in multiprocessing.get_all_start_methods()
@@ -37,7 +42,7 @@ class _OnDask(ThreadPoolExecutor):
     """
 
     def __init__(self, client: Any) -> None:
-        super().__init__(max(sum(client.nthreads().values()), 1))
+        super().__init__(sum(client.nthreads().values()))
         self._client = client
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:

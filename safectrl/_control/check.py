@@ -12,7 +12,7 @@ from safectrl._control.constants import SUGGESTED_MARGIN, sample_constants
 from safectrl._control.encoding import Linear
 from safectrl._control.noise import noise_wrappers
 from safectrl._control.plant import built
-from safectrl._control.rig import Rig
+from safectrl._control.rig import Rig, split_trace
 from safectrl._control.setup import Setup
 from safectrl._control.start import Start
 from safectrl._driver.reading import Reading
@@ -46,7 +46,7 @@ def check(setup: Setup, x0: Array | None, suggest: bool) -> Report:
         return Report([feasible], {})
     sampled = None
     stated = any(setup.constant(name) is not None for name in ("lipschitz", "smoothness"))
-    if (plant := setup.plant) is not None and (stated or suggest):
+    if (plant := setup.plant) and plant.horizon == setup.horizon and (stated or suggest):
         model = built(plant).true if setup.simulated else built(plant).nominal
         sampled = dict(
             zip(("lipschitz", "smoothness"), sample_constants(plant, model, inputs), strict=True)
@@ -71,16 +71,25 @@ def feasible_start(setup: Setup, first: Reading, proposed: bool) -> Finding:
         return Finding(name, "failed", f"{origin}Its rollout gave NaN or an infinite value.")
     if not values.size:
         return Finding(name, "note", "There are no constraints, so any input counts as safe.")
+    values = _searched(setup, first)
     row = int(values.argmax())
     if values[row] >= 0:
-        detail = f"Not strictly feasible: {_name(setup, row)} is {values[row]:.4g}, not below 0."
+        detail = f"Not strictly feasible: {_name(setup, row)} is {values[row]:z.4g}, not below 0."
         return Finding(name, "failed", origin + detail)
     detail = f"Cost {first.cost:.6g}; smallest margin {-values[row]:.4g}, on {_name(setup, row)}."
     return Finding(name, "note" if proposed else "ok", origin + detail)
 
 
+def _searched(setup: Setup, first: Reading) -> Array:
+    """The start's constraints, but for those that the search leaves to its bounds."""
+    assert first.trace is not None
+    values = first.constraints.copy()
+    values[setup.rows_at_the_edge(split_trace(first.trace, setup.inputs)[0])] = -np.inf
+    return values
+
+
 def _repeatable(setup: Setup, rig: Rig, inputs: Array, first: Reading) -> Finding:
-    name, order = "repeatability", "A, B, A" if setup.simulated else "A, A (no model, so no B)"
+    name, order = "repeatability", "A, B, A" if setup.simulated else "A, A (no simulator, so no B)"
     try:
         if setup.simulated:
             rig.measure(inputs.ravel() + 0.1 * np.random.default_rng(0).normal(size=inputs.size))
@@ -104,7 +113,7 @@ def _rounding(setup: Setup, first: Reading) -> Finding:
         assert first.trace is not None
         error = SINGLE_PRECISION * np.nanmax(np.abs(first.trace))
         detail = f"The spaces are float32, so values round by about {error:.1g}."
-        if -values.max(initial=-np.inf) < 100 * error:
+        if -_searched(setup, first).max(initial=-np.inf) < 100 * error:
             return Finding(name, "failed", f"{detail} The start's margin leaves probes no room.")
         return Finding(name, "note", f"{detail} Probes are lengthened to survive that.")
     # A value with few bits is exact in any precision, and proves nothing.
@@ -128,7 +137,8 @@ def _constants(setup: Setup, sampled: dict[str, Array] | None, m: int) -> Findin
     if sampled is None:
         return Finding(name, "skipped", "There is no model to compare the stated constants with.")
     for key, values in stated.items():
-        excess = sampled[key] * (1 - SAMPLING_ERROR) - values - 1e-9 * sampled["lipschitz"]
+        modelled = values[: sampled[key].size]
+        excess = sampled[key] * (1 - SAMPLING_ERROR) - modelled - 1e-9 * sampled["lipschitz"]
         if excess.max(initial=0) > 0:
             row = int(excess.argmax())
             detail = f"{key} of {_name(setup, row)} is stated as {values[row]:.4g}"

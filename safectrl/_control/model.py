@@ -17,9 +17,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Model:
-    """`steps[k](x, u)` gives the next state, the step's cost and the step's constraints."""
+    """`steps[k](x, u)` gives the next state, the step's cost and the step's constraints.
+
+    `limits[k](x, u)` gives those constraints from the state after the step.
+    """
 
     steps: Sequence[Any]
+    limits: Sequence[Any]
     initial_state: Array
 
     def step(self, k: int, x: Array, u: Array) -> tuple[Array, float, Array]:
@@ -67,12 +71,12 @@ def build_model(plant: "Plant", rows: Sequence[Row], initial_state: Array, true:
         own = tuple(row._replace(step=0) for row in rows if row.step == k)
         key = (k if varying else k == plant.horizon - 1, own)
         if key not in built:
-            built[key] = _step_function(plant, own, k, true)
+            built[key] = _step_functions(plant, own, k, true)
         steps.append(built[key])
-    return Model(steps, initial_state)
+    return Model([step for step, _ in steps], [limits for _, limits in steps], initial_state)
 
 
-def _step_function(plant: "Plant", rows: Sequence[Row], k: int, true: bool) -> Any:
+def _step_functions(plant: "Plant", rows: Sequence[Row], k: int, true: bool) -> tuple[Any, Any]:
     x, u = ca.SX.sym("x", len(plant.states)), ca.SX.sym("u", len(plant.inputs))
     motion = trace(plant.dynamics, "dynamics", x.numel(), x, u, step=k)
     if true and plant.disturbance is not None:
@@ -95,4 +99,5 @@ def _step_function(plant: "Plant", rows: Sequence[Row], k: int, true: bool) -> A
     ]
     values = ca.vertcat(ca.SX(0, 1), *(r.sign * (quantities[r.limit] - r.bound) for r in rows))
     outputs = [after, *ca.substitute([cost, values], [x], [after])]
-    return ca.Function("step", [x, u], [ca.densify(output) for output in outputs])
+    step = ca.Function("step", [x, u], [ca.densify(output) for output in outputs])
+    return step, ca.Function("limits", [x, u], [values])

@@ -112,7 +112,10 @@ def optimize(
         session = Session(problem, assumptions, policy, callback, journal)
         result = drive(session, rig, executor, known_start=reading)
     except InfeasibleStart as error:
-        raise ValueError(start.explain(error)) from None
+        raise ValueError(start.explain(error, rig.ended_early)) from None
+    if assumptions.missing and search.stretch is None and setup.constant("smoothness") is not None:
+        note = f" The environment's constants do not hold for {search.label}."
+        result = replace(result, message=result.message + note)
     return with_trace(result, session.ledger.best_reading, setup.inputs)
 
 
@@ -140,10 +143,11 @@ def _common_bounds(own: Any, passed: Any, size: int) -> Array:
 def _noise(setup: Setup, noise: Any, noise_std: Any) -> tuple[Any, Any]:
     """The noise that was passed, or else what SensorNoise adds."""
     wrappers = noise_wrappers(setup.env)
-    if wrappers and setup.constraints is not None and noise is None and noise_std is None:
+    from_observations = setup.constraints is not None or setup.rig_model is not None
+    if wrappers and from_observations and noise is None and noise_std is None:
         raise ValueError(
-            "pass noise or noise_std: what SensorNoise does to the values of your constraints "
-            "function depends on that function"
+            "pass noise or noise_std: what SensorNoise does to constraints that are computed from "
+            "the observations depends on their functions"
         )
     return (
         sum(wrapper.noise for wrapper in wrappers) if noise is None else noise,

@@ -20,4 +20,4 @@ def nominal_hessian(nominal: Model, controls: Linear, size: int) -> Callable[[Ar
     multipliers = ca.MX.sym("multipliers", constraints.numel())
     lagrangian = cost + ca.dot(multipliers, constraints)
     hessian = ca.Function("hessian", [point, multipliers], [ca.hessian(lagrangian, point)[0]])
-    return lambda x, values: np.asarray(hessian(x, values).full())
+    return lambda x, values: np.asarray(hessian(x, values[: constraints.numel()]).full())

@@ -105,11 +105,24 @@ def _from_file(path: Path) -> Plant | Env:
             setattr(env, fact, names[fact])
         return env
     plants = {id(value): value for value in names.values() if isinstance(value, Plant)}
-    if isinstance(plant := names.get("plant"), Plant):
-        return plant
-    if len(plants) == 1:
-        return plants.popitem()[1]
-    raise ValueError(f"{path} must set `plant` to a safectrl.Plant, or `env` to a gymnasium.Env")
+    plant = names.get("plant", next(iter(plants.values())) if len(plants) == 1 else None)
+    if "env" in names or not isinstance(plant, Plant):
+        raise ValueError(f"{path} must set `env` to a gymnasium.Env, or else `plant` to a Plant")
+    for name in _ignored_facts(names, plant):
+        place = "limits" if name == "constraints" else name
+        raise ValueError(
+            f"{path}: `{name}` would be ignored, since the file has no `env`. "
+            f"State it in Plant({place}=...), or rename it."
+        )
+    return plant
+
+
+def _ignored_facts(names: dict[str, Any], plant: Plant) -> list[str]:
+    unused = [name for name in FACTS if name in names and getattr(plant, name, False) is None]
+    function = names.get("constraints")
+    if callable(function) and not any(limit.of is function for limit in plant.limits):
+        unused.append("constraints")
+    return unused
 
 
 def _run_file(path: Path) -> dict[str, Any]:
@@ -129,3 +142,5 @@ def _run_file(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path}{''.join(where)}: {kind}{error}") from error
     finally:
         sys.path.remove(folder)
+        if folder not in sys.path:  # workers import the file's neighbours too
+            sys.path.append(folder)

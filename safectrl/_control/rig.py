@@ -19,6 +19,8 @@ Controller = Callable[[int, Any], Any]  # (step, observation) to that step's inp
 Controls = Callable[[Array], Controller]  # a point of the search to its controller
 
 NOT_REACHED = 1.0  # the value of a constraint at a step that the episode did not live to see
+RESET = ("observation", "info")
+STEP = ("observation", "reward", "terminated", "truncated", "info")
 _IN_WORKER: dict[str, "Rig"] = {}  # the rig that this process was last sent, by its token
 
 
@@ -35,7 +37,9 @@ class Rig(Instrument):
         self._packed: bytes | Exception | None = None
         self._token, self._lock = secrets.token_hex(8), threading.Lock()
         self._first: Array | None = None  # the observation that every episode must begin with
-        self._size: int | None = len(setup.names()) or None  # constraints of a whole episode
+        self.ended_early = False
+        # The number of constraints of a whole episode.
+        self._size = len(setup.names()) if setup.simulated else None
 
     def measure(self, x: Array, number: int | None = None) -> Reading:
         with self._borrowed() as (setup, controls):
@@ -53,21 +57,23 @@ class Rig(Instrument):
 
     def _episode(self, setup: Setup, controller: Controller) -> Reading:
         env, space = setup.env, setup.space
-        observation, _ = env.reset(seed=setup.seed)
+        observation, _ = _answer(env.reset(seed=setup.seed), "reset", RESET)
         states, inputs, rows, cost = [_flat(env, observation)], [], [], 0.0
         self._check_reset(states[0], setup.seed)
         single = np.float32 in (space.dtype, env.observation_space.dtype)
         for k in range(self._horizon):
             action = np.array(controller(k, observation), space.dtype).reshape(space.shape)
             inputs.append(action.astype(np.float64).ravel())
-            observation, reward, terminated, truncated, info = env.step(action.copy())
+            answer = _answer(env.step(action.copy()), "step", STEP)
+            observation, reward, terminated, truncated, info = answer
             states.append(_flat(env, observation))
             rows.append(_constraints(setup, observation, action, info))
             cost -= float(reward)
             if terminated or truncated:
                 break
-        values = np.concatenate(rows)
+        values = np.concatenate([_declared(setup, states[1:], inputs), *rows])
         if missed := self._horizon - len(rows):
+            self.ended_early = True
             count = (
                 missed * max(rows[-1].size, 1) if self._size is None else self._size - values.size
             )
@@ -144,8 +150,25 @@ def _flat(env: gym.Env[Any, Any], observation: Any) -> Array:
     return np.array(observation, dtype=np.float64).ravel()
 
 
+def _answer(answer: Any, call: str, parts: tuple[str, ...]) -> Any:
+    if not isinstance(answer, tuple | list) or len(answer) != len(parts):
+        raise InvalidReading(f"the environment's {call}() must return ({', '.join(parts)})")
+    return answer
+
+
+def _declared(setup: Setup, states: list[Array], inputs: list[Array]) -> Array:
+    """The limits of a rig's plant, on what the rig did."""
+    if (model := setup.rig_model) is None:
+        return np.zeros(0)
+    steps = zip(model.limits, states, inputs, strict=False)
+    values = np.concatenate([limits(x, u).full().ravel() for limits, x, u in steps])
+    return np.append(values, np.full(len(setup.names()) - values.size, NOT_REACHED))
+
+
 def _constraints(setup: Setup, observation: Any, action: Any, info: dict[str, Any]) -> Array:
     if setup.constraints is None and "constraints" not in info:
+        if setup.rig_model is not None:
+            return np.zeros(0)
         raise InvalidReading(
             'the environment gives no info["constraints"]; pass constraints=, a function of '
             "(observation, action, info) whose values are <= 0 where it is safe"

@@ -37,8 +37,8 @@ class Search:
 
 
 def search_over(over: Over, setup: Setup, safe_start: Callable[[], Array]) -> Search:
-    # A declared plant reports an input beyond its limits. Any other has its actuator saturate.
-    limits = None if setup.plant is not None else setup.limits
+    # A plant's simulator reports an input beyond its limits. A rig is never sent one.
+    limits = None if setup.simulated else setup.limits
     if over is None:
         bounds = np.tile(setup.limits.T, (setup.horizon, 1))
         full = Linear.full(setup.horizon, setup.inputs)

@@ -9,6 +9,7 @@ import numpy as np
 
 from safectrl._arrays import Array, as_count
 from safectrl._control.env import PlantEnv
+from safectrl._control.model import Model
 from safectrl._control.plant import Plant, as_sequence, built
 from safectrl._control.registry import Env, Source, make
 
@@ -17,7 +18,7 @@ Constraints = Callable[[Any, Any, dict[str, Any]], Any]
 
 @dataclass(frozen=True)
 class Setup:
-    """`plant` is the environment's model, if it has one that fits its spaces."""
+    """`plant` is the environment's model: it is that plant's simulator, or a rig with it."""
 
     env: Env
     horizon: int
@@ -42,9 +43,7 @@ class Setup:
         if constraints is not None and not callable(constraints):
             raise ValueError("constraints must be a function of (observation, action, info)")
         constraints = constraints or _own_constraints(env)
-        plant = _stated(env, "plant")
-        fits = isinstance(plant, Plant) and _same_sizes(env, plant) and constraints is None
-        return cls(env, _horizon(env, horizon), constraints, seed, plant if fits else None)
+        return cls(env, _horizon(env, horizon), constraints, seed, _plant(env, constraints))
 
     @property
     def space(self) -> gym.spaces.Box:
@@ -65,6 +64,11 @@ class Setup:
         """Is the environment the model's own simulator, on which anything may be tried?"""
         return self.plant is not None and isinstance(self.env.unwrapped, PlantEnv)
 
+    @property
+    def rig_model(self) -> Model | None:
+        """The nominal model of a rig, whose limits are then checked on the rig's observations."""
+        return None if self.plant is None or self.simulated else built(self.plant).nominal
+
     def safe_start(self) -> Array | None:
         """The environment's safe inputs (horizon, inputs), if it names any."""
         start = _stated(self.env, "safe_start")
@@ -78,13 +82,27 @@ class Setup:
 
     def constant(self, name: str) -> Any:
         """The environment's lipschitz or smoothness, if it is of these constraints and steps."""
-        owner = _owner(self.env, name)
-        if owner is None or self.constraints != _own_constraints(owner):
+        if (owner := _owner(self.env, name)) is None:
+            fits = self.plant is not None and self.plant.horizon == self.horizon
+            return getattr(built(self.plant), name) if self.plant and fits else None
+        if self.constraints != _own_constraints(owner):
             return None
         return getattr(owner, name) if _own_horizon(owner) in (None, self.horizon) else None
 
+    def rows_at_the_edge(self, inputs: Array) -> list[int]:
+        """The input limits that `inputs` lie on, and that are the action space's own."""
+        if (plant := self.plant) is None:
+            return []
+        return [
+            index
+            for index, row in enumerate(built(plant).rows)
+            for j, name in enumerate(plant.inputs)
+            if name == plant.limits[row.limit].name and row.step < self.horizon
+            if inputs[row.step, j] == row.bound == self.limits[int(row.sign > 0), j]
+        ]
+
     def names(self) -> list[str]:
-        """What each constraint is called; empty without a model."""
+        """What the plant's constraints are called. Any of a rig's own come after them."""
         if (plant := self.plant) is None:
             return []
         return [
@@ -99,13 +117,13 @@ def _attribute(env: Env, name: str) -> Any:
     return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
 
 
-def _owner(env: Env, name: str) -> Env | None:
+def _owner(env: Env, name: str, opaque: type = gym.ActionWrapper) -> Env | None:
     """The layer that states a fact, unless it lies beneath a wrapper that changes the inputs."""
     if hasattr(env, name):
         return env
-    if not isinstance(env, gym.Wrapper) or isinstance(env, gym.ActionWrapper):
+    if not isinstance(env, gym.Wrapper) or isinstance(env, opaque):
         return None
-    return _owner(env.env, name) if env.action_space == env.env.action_space else None
+    return _owner(env.env, name, opaque) if env.action_space == env.env.action_space else None
 
 
 def _stated(env: Env, name: str) -> Any:
@@ -120,9 +138,20 @@ def _own_horizon(env: Env) -> Any:
     return _attribute(env, "horizon") or getattr(_attribute(env, "plant"), "horizon", None)
 
 
-def _same_sizes(env: Env, plant: Plant) -> bool:
+def _plant(env: Env, constraints: Constraints | None) -> Plant | None:
+    if not isinstance(plant := _attribute(env, "plant"), Plant):
+        return None
     sizes = (env.observation_space.shape, env.action_space.shape)
-    return sizes == ((len(plant.states),), (len(plant.inputs),))
+    fits = _stated(env, "plant") is plant and sizes == ((len(plant.states),), (len(plant.inputs),))
+    if isinstance(env.unwrapped, PlantEnv):  # which reports its own limits, through any wrapper
+        return plant if fits and constraints is None else None
+    if not fits or _owner(env, "plant", gym.ObservationWrapper) is None:
+        raise ValueError(
+            f"the plant's limits cannot be checked: the environment must observe just its "
+            f"{len(plant.states)} states and take its {len(plant.inputs)} inputs, with no wrapper "
+            f"that changes them. Its spaces have the shapes {sizes[0]} and {sizes[1]}."
+        )
+    return plant
 
 
 def _horizon(env: Env, asked: int | None) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from safectrl._arrays import Array
 from safectrl._control.encoding import Linear
 from safectrl._control.layout import Layout
-from safectrl._control.plant import as_sequence, built
+from safectrl._control.plant import as_sequence, built, common_band
 from safectrl._control.rig import Rig, split_trace
 from safectrl._control.search import Search
 from safectrl._control.setup import Setup
@@ -37,8 +37,8 @@ class Start:
             return own
         if setup.plant is None or not self._may_propose:
             raise ValueError(
-                "no safe start is known, and there is no nominal model to propose one from. Give "
-                f"inputs of shape ({setup.horizon}, {setup.inputs}) as x0, safe_start or --start."
+                f"no safe start is known. Give inputs of shape ({setup.horizon}, {setup.inputs}) "
+                "as x0, safe_start or --start."
             )
         self.proposed = True
         return propose_start(setup.plant, setup.names())[: setup.horizon]
@@ -73,22 +73,41 @@ class Start:
         spec = setup.env.spec
         about = {
             "title": spec.id if spec else "",
-            "identity": [spec and spec.id, setup.horizon, setup.seed, search.label, setup.names()],
+            "identity": {
+                "the environment": spec and spec.id,
+                "the horizon": setup.horizon,
+                "the seed": setup.seed,
+                "what is searched over": search.label,
+                "a limit": setup.names(),
+            },
             "fingerprint": self._fingerprint(search).tolist(),
             "layout": asdict(layout),
         }
         single = setup.space.dtype == np.float32 and search.stretch == 1.0
         if single:
             problem = problem.in_single_precision()
-        return replace(problem, about=about, proposed=self.proposed)
+        bounded = search.stretch is not None  # so that no input can leave the action space
+        implied = setup.rows_at_the_edge(self.inputs()) if bounded else []
+        return replace(problem, about=about, proposed=self.proposed, implied=implied)
 
-    def explain(self, error: ValueError) -> str:
+    def explain(self, error: ValueError, ended_early: bool) -> str:
+        if ended_early:
+            return f"{error} Its episode ended before the horizon, which counts as unsafe."
         if not self.proposed:
-            return str(error)
+            return f"{error}{self._hint()}"
         return (
             f"{error} It was proposed from the nominal model, with no guarantee, and its one "
             "rollout broke that limit. Give a start that is known to be safe."
         )
+
+    def _hint(self) -> str:
+        if (plant := self._setup.plant) is None or not self.inputs.cache_info().currsize:
+            return ""
+        bands = (common_band(plant, built(plant).bands, name) for name in plant.inputs)
+        on_limit = any(
+            (band[:, : len(u)] == u).any() for band, u in zip(bands, self.inputs().T, strict=True)
+        )
+        return " An input lies on its limit: move it a little inside." * on_limit
 
     def _fingerprint(self, search: Search) -> Array:
         """Numbers that change if the inputs' meaning does, or the equations of a simulator."""

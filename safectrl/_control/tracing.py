@@ -11,10 +11,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-ADVICE = (
-    "Its arguments are symbols, so use arithmetic and NumPy's elementwise functions, np.where or "
-    "np.maximum on single entries in place of `if`, and return a list of the entries."
-)
+# Words in an error of NumPy's or CasADi's, and what they mean to the user.
+CAUSES = {
+    "truth value": "it compares symbols; in place of `if`, `max` and `min`, use np.where, "
+    "np.maximum and np.clip on single entries",
+    "setting an array element": "a symbol went into an array of floats; use a list, or "
+    "np.zeros_like(x)",
+    "casadi": "this call does not take symbols; write it with arithmetic on single entries",
+}
 _PATCHING = threading.RLock()
 
 
@@ -39,10 +43,11 @@ def trace(function: Any, field: str, size: int, *symbols: Any, step: int) -> Any
         with _strict_symbols():
             value = function(*arguments)
     except Exception as error:
-        reason = f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
-        advice = "" if isinstance(error, NameError | IndexError | KeyError) else f" {ADVICE}"
-        where = _location(function, error)
-        raise ValueError(f"{where}{field} cannot be traced ({reason:.200}).{advice}") from error
+        given = ", ".join([*"xu"[: len(symbols)], *"k" * (len(arguments) - len(symbols))])
+        raise ValueError(
+            f"{_location(function, error)}{field} cannot be traced on symbols ({given}): "
+            f"{_cause(error)}"
+        ) from error
     try:
         column = _column(value)
     except (TypeError, NotImplementedError, RuntimeError):
@@ -53,6 +58,12 @@ def trace(function: Any, field: str, size: int, *symbols: Any, step: int) -> Any
         wanted = "one number" if size == 1 else f"{size} values, one per state"
         raise ValueError(f"{_location(function)}{field} must return {wanted}, got {column.numel()}")
     return column
+
+
+def _cause(error: Exception) -> str:
+    known = (cause for words, cause in CAUSES.items() if words in str(error))
+    first_line = str(error).partition("\n")[0]
+    return next(known, f"{type(error).__name__}: {first_line:.200}")
 
 
 def _entries(symbol: Any) -> Any:
@@ -77,7 +88,7 @@ def _strict_symbols() -> Iterator[None]:
 
     def strict(symbol: Any) -> float:
         if not symbol.is_constant():
-            raise TypeError("a symbol went into the math module or an array of floats")
+            raise TypeError("a symbol went into float() or the math module; use NumPy's function")
         return float(lenient(symbol))
 
     with _PATCHING, warnings.catch_warnings():

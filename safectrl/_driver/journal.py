@@ -206,7 +206,7 @@ def _check_signature(path: Path) -> None:
     except OSError as error:
         raise ValueError(f"the journal {path} cannot be opened: {error.strerror}") from None
     if header and header[68:] != SIGNATURE:
-        raise ValueError(f"{path} is not a safectrl journal. Choose another file name.")
+        raise ValueError(f"{path} is not a safectrl journal")
 
 
 def _lock(path: Path) -> tuple[sqlite3.Connection, Path]:

@@ -126,6 +126,8 @@ class Ledger:
         rows = [self._table[slot] for slot in sorted(visits.slots)]
         values = np.mean(rows, axis=0)[d:] if len(rows) > 1 else rows[0][d:].copy()
         noise = self._bound(visits.number, len(rows))
+        kept = [row for row in self.problem.implied if values[1 + row] <= noise[row]]
+        values[1:][kept], noise[kept] = -1, 0  # out of the methods' way
         return Sample(
             x=np.clip(rows[0][:d], self.grid.lower, self.grid.upper),  # rounding may cross a bound
             cost=float(values[0]),

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from safectrl._arrays import Array
+from safectrl._driver.errors import describe
 from safectrl._driver.journal import JournalError
 from safectrl._driver.reading import Instrument, InvalidReading, Reading
-from safectrl._driver.run import describe
 from safectrl._driver.session import Session
 from safectrl._result import Ending, Result, Status
 

@@ -44,10 +44,14 @@ class Record:
                 f"{ledger.n_ambiguous} of the rollouts measured above 0 by less than the noise, "
                 "which is no proof of a violation."
             )
+        constraints = (best.constraints if best else unknown).copy()
+        if ledger.best_reading is not None:
+            implied = list(ledger.problem.implied)
+            constraints[implied] = ledger.best_reading.constraints[implied]
         return Result(
             x=(best.x if best else ledger.problem.x0).copy(),
             fun=best.cost if best else np.nan,
-            constraints=(best.constraints if best else unknown).copy(),
+            constraints=constraints,
             success=ending.status is Status.CONVERGED,
             status=ending.status,
             message=" ".join([*notes, doubt]).strip(),

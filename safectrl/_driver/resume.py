@@ -19,15 +19,16 @@ def check_same_problem(
 ) -> None:
     """Raise ValueError if the journal's rollouts cannot serve this problem."""
     old = stored.problem
-    same = {
-        "the plant": old.about.get("identity") == problem.about.get("identity"),
+    was, now = (p.about.get("identity", {}) for p in (old, problem))
+    same = {name: was.get(name) == now.get(name) for name in now | was} | {
         "x0": _close(old.x0, problem.x0),
         "bounds": _close([old.lower, old.upper], [problem.lower, problem.upper]),
         "the plant or its start": _close(*(p.about.get("fingerprint", []) for p in (old, problem))),
     }
     for name in (name for name, equal in same.items() if not equal):
         raise ValueError(
-            f"the journal {path} is of another problem: {name} differs. Choose another file name."
+            f"the journal {path} is of another problem: {name} differs. "
+            "Repeat that run's settings, or start a new journal."
         )
     for name in ("noise", "noise_std"):
         was, now = getattr(stored.legs[-1][2], name), getattr(assumptions, name)

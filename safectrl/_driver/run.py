@@ -1,12 +1,12 @@
 """A run in memory: it takes a method's batches to rollouts, and decides when all is over."""
 
-import traceback
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from safectrl._arrays import Array
 from safectrl._driver.audit import Audit, Verdict
+from safectrl._driver.errors import describe
 from safectrl._driver.reading import InvalidReading, Reading
 from safectrl._driver.record import Record
 from safectrl._driver.settings import Policy
@@ -124,7 +124,9 @@ class Run:
         elif (row := self._ledger.excess(reading)) is not None:
             self._violated(row, reading.constraints[row])
         else:
-            message = f"Rollout {self._ledger.nfev} gave a value that is NaN or infinite."
+            rows = np.flatnonzero(~np.isfinite(reading.constraints))
+            what = self._problem.name(int(rows[0])) if rows.size else "the cost"
+            message = f"At rollout {self._ledger.nfev}, {what} is NaN or infinite."
             self.end(Ending(Status.INVALID_MEASUREMENT, message))
         return verdict
 
@@ -140,7 +142,8 @@ class Run:
         if self.policy.enlarge and self.ending is None and self.legs[-1].caution < MAX_CAUTION:
             self._broken, self.wanted = True, {}
             return
-        advice = "State larger constants, or pass on_violation='enlarge'."
+        need = " and ".join(self._ledger.assumptions.missing) or "larger constants"
+        advice = f"State {need}, or pass on_violation='enlarge'."
         self.end(Ending(Status.VIOLATION, f"Stopped at an unsafe sample: {what}. {advice}"))
 
     def _bad_start(self, what: str) -> ValueError:
@@ -215,7 +218,7 @@ class Run:
             if self._ledger.nfev > self._ledger.count(self._problem.x0):
                 return NO_ROOM
             row = int(margins.argmax())
-            raise self._bad_start(f"{self._problem.name(row)} is {start.constraints[row]:.6g}")
+            raise self._bad_start(f"{self._problem.name(row)} is {start.constraints[row]:z.6g}")
         if not self._free.any():
             return Ending(Status.CONVERGED, "Converged: the bounds fix every variable.")
         task = Task(
@@ -251,10 +254,3 @@ class Run:
 
 class InfeasibleStart(ValueError):
     """The start is not strictly feasible."""
-
-
-def describe(error: BaseException) -> str:
-    """An exception and the line that raised it, as the end of a sentence."""
-    frames = traceback.extract_tb(error.__traceback__)[-1:]
-    where = "".join(f" (at {frame.filename}:{frame.lineno})" for frame in frames)
-    return f"raised {type(error).__name__}: {error}{where}."

@@ -9,11 +9,12 @@ import numpy as np
 
 from safectrl._arrays import Array
 from safectrl._driver.audit import Verdict
+from safectrl._driver.errors import describe
 from safectrl._driver.journal import Journal, JournalError, read
 from safectrl._driver.reading import Reading
 from safectrl._driver.record import Record
 from safectrl._driver.resume import check_same_problem, resume, summarise
-from safectrl._driver.run import Leg, Run, describe
+from safectrl._driver.run import Leg, Run
 from safectrl._driver.settings import Assumptions, Policy, Problem
 from safectrl._result import Ending, Result, Status
 

@@ -27,6 +27,7 @@ class Problem:
     single: bool
     names: Sequence[str] = ()
     proposed: bool = False  # x0 is only hoped to be safe
+    implied: Sequence[int] = ()  # constraints that the bounds keep, so x0 may lie on them
     about: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -62,7 +63,8 @@ class Problem:
 
     def check_size(self, m: int) -> None:
         """Raise ValueError if this problem cannot have m constraints."""
-        if self.names and len(self.names) != m:
+        may_add = bool(self.about)  # a rig's own constraints, after the named limits of its plant
+        if len(self.names) > m or (0 < len(self.names) < m and not may_add):
             raise ValueError(f"constraint_names has {len(self.names)} names for {m} constraints")
         if m * self.x0.size > MAX_JACOBIAN:
             raise ValueError(

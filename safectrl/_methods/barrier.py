@@ -12,6 +12,7 @@ from safectrl._sample import Sample
 
 FIRST_PUSH = 0.1  # of the first barrier at a typical distance, as a share of the cost's pull
 STAGE_END = 3.0  # a stage ends at a slope of this many weights per typical distance
+FARTHEST = 10.0  # a typical distance, in sizes of x
 PATIENCE = 50  # iterations without a lower barrier cost before rounding is held to have taken over
 
 STALLED = Ending(
@@ -92,10 +93,10 @@ class Barrier:
 
 
 def _typical_distance(task: Task, at: Sample, jacobian: Array) -> float:
-    """The median distance to a limit, by its slope or its M, and at most the size of the bounds."""
+    """The median distance to a limit, by its slope or its M. A flat one may be anywhere."""
     by_slope = ratio(-at.constraints, np.linalg.norm(jacobian, axis=1))
     by_bend = np.sqrt(ratio(-2 * at.constraints, task.smoothness))
     distances = np.minimum(by_slope, np.where(by_bend > 0, by_bend, np.inf))
     distances = distances[np.isfinite(distances)]
     typical = float(np.median(distances)) if distances.size else 1.0
-    return min(typical, norm(task.upper - task.lower))
+    return min(typical, norm(task.upper - task.lower), FARTHEST * max(norm(at.x), 1))

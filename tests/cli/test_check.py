@@ -52,6 +52,11 @@ def test_an_unfit_plant_fails(cli, edit, file, old, new, name, words):
     assert words in detail
 
 
+def test_a_start_on_the_edge_of_the_action_space_is_fit(cli, edit):
+    edit('"force", -5.0', '"force", 0.0')
+    assert cli("check cart.py").status == 0
+
+
 def test_a_plant_with_no_model_gets_nothing_but_its_safe_start(cli):
     ran = cli("check pendulum.py --json")
     assert set(Path("actions.log").read_text().split()) == {"0.25"}
@@ -74,6 +79,17 @@ def test_a_mistake_in_the_file_is_pointed_at_by_its_line(cli, edit, old, new, wo
     assert ran.status == 2
     assert f"cart.py:{line}: " in ran.err
     assert words in ran.err
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [("constraints = lambda *_: [1]", "constraints"), ("lipschitz = 2", "lipschitz")],
+)
+def test_a_fact_beside_a_plant_is_not_silently_ignored(cli, edit, line, name):
+    edit("MASS = 2.0", f"{line}\nMASS = 2.0")
+    ran = cli("check cart.py")
+    assert ran.status == 2
+    assert f"`{name}` would be ignored" in ran.err
 
 
 def test_an_installed_package_adds_plants_and_a_broken_one_hides_none(cli):

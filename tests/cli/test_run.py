@@ -130,3 +130,26 @@ def test_bad_input_gives_one_line_and_status_2(cli, line, words):
     ran = cli(line)
     assert (ran.status, ran.out, ran.err.count("\n")) == (2, "", 1)
     assert words in ran.err
+
+
+def test_workers_find_the_modules_beside_the_plants_file(cli, edit):
+    edit("MASS = 2.0", "import my_masses\nMASS = 2.0")
+    edit("u[0] / MASS", "u[0] / my_masses.CART")
+    Path("rig").mkdir()
+    Path("rig/my_masses.py").write_text("CART = 2.0")
+    Path("cart.py").rename("rig/cart.py")
+    assert cli("run rig/cart.py --workers 2 --json").data["success"]
+
+
+def test_a_start_that_gives_nan_is_named_and_can_be_shown(cli, edit):
+    edit("0.2 * np.cos(position)", "np.sqrt(position - 1)")
+    ran = cli("run cart.py")
+    assert ran.status == 1
+    assert "(speed <= 0.8 at step 0) is NaN" in ran.out
+    assert cli("show runs/cart").status == 0
+
+
+def test_a_file_of_the_users_in_the_folder_is_kept(cli):
+    Path("inputs.csv").write_text("mine")
+    assert "inputs.csv would be overwritten" in cli("run cart.py --out .").err
+    assert Path("inputs.csv").read_text() == "mine"

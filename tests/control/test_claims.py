@@ -4,7 +4,17 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from safectrl import Feedback, Limit, Optimizer, SensorNoise, make, optimize
+from safectrl import (
+    Feedback,
+    Knots,
+    Limit,
+    Optimizer,
+    RolloutOracle,
+    SensorNoise,
+    make,
+    optimize,
+    reference,
+)
 from safectrl._control.registry import load_target
 from toys import TWO_STATE, cart
 from watch import WatchedEnv
@@ -32,6 +42,36 @@ def test_a_wrapper_that_changes_the_inputs_inherits_neither_start_nor_constants(
 def test_constants_hold_for_the_environments_own_problem_alone(change):
     assert optimize(make(TWO_STATE), max_evals=1).certified
     assert not optimize(make(TWO_STATE), max_evals=1, **change).certified
+
+
+def test_constants_that_feedback_voids_are_said_to_be():
+    result = optimize(TWO_STATE, over=Feedback(), max_evals=1)
+    assert "constants do not hold for corrections to a feedback" in result.message
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"over": Knots(4, spline=True)}, {"noise": 1e-6}, {"method": "szo-qq"}]
+)
+def test_a_start_may_lie_on_the_edge_of_the_action_space(settings, tmp_path):
+    plant = cart(limits=[Limit("speed", high=0.5), Limit("force", 0, 2)])
+    env, settings = WatchedEnv(make(plant)), settings | {"lipschitz": 2, "smoothness": 0.1}
+    optimize(env, max_evals=7, journal=tmp_path / "run.db", **settings)
+    result = optimize(env, journal=tmp_path / "run.db", **settings)
+    assert (env.seen.unsafe, result.certified) == (0, True)
+    assert result.fun == pytest.approx(reference(plant).fun, abs=0.01)
+    assert result.constraints == pytest.approx(RolloutOracle(plant)(result.inputs)[1])
+
+
+@pytest.mark.parametrize(("low", "over"), [(0, Feedback()), ([0, -1, -1, -1], None)])
+def test_but_not_on_an_input_limit_that_no_bound_keeps(low, over):
+    with pytest.raises(ValueError, match=r"force >= 0 at step 0\) is 0, .* a little inside"):
+        optimize(cart(limits=[Limit("force", low, 2)]), over=over)
+
+
+def test_a_refused_resume_names_the_setting(tmp_path):
+    optimize(cart(), max_evals=1, journal=tmp_path / "run.db")
+    with pytest.raises(ValueError, match="the seed differs"):
+        optimize(cart(), seed=1, journal=tmp_path / "run.db")
 
 
 def test_passed_bounds_do_not_widen_the_action_space():

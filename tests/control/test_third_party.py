@@ -61,6 +61,11 @@ def test_an_episode_that_ends_early_is_an_unsafe_sample():
     assert result.inputs.shape == (8, 1)
 
 
+def test_a_start_whose_episode_ends_early_is_said_to():
+    with pytest.raises(ValueError, match="ended before the horizon"):
+        optimize(Trips(gym.make("Pendulum-v1")), x0=np.ones(8), **PENDULUM)
+
+
 class Unseeded(gym.Wrapper):
     def reset(self, *, seed=None, options=None):
         self.resets = getattr(self, "resets", 0) + 1

@@ -4,7 +4,7 @@ import pytest
 from experiments.problems import generate, paper_qcqp
 from safectrl import Status, minimize
 from safectrl._methods.extremum_seeking import demodulate, sinusoids
-from toys import wall
+from toys import DISC_OPTIMUM, disc, wall
 from watch import Watched
 
 
@@ -71,3 +71,10 @@ def test_a_violation_makes_the_dither_smaller():
 def test_rejects_a_bad_option():
     with pytest.raises(ValueError, match="option 'barrier' must"):
         run(wall, [0.0], options={"barrier": -1})
+
+
+def test_gets_away_from_a_start_where_the_limit_is_flat():
+    watched = Watched(lambda x: (disc(x)[0], [x @ x - 1]))
+    result = minimize(watched, [0, 0], "extremum-seeking")
+    assert watched.unsafe == 0
+    assert result.fun == pytest.approx(DISC_OPTIMUM, abs=1e-2)
