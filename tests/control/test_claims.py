@@ -50,7 +50,7 @@ def test_constants_that_feedback_voids_are_said_to_be():
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"over": Knots(4, spline=True)}, {"noise": 1e-6}, {"method": "szo-qq"}]
+    "settings", [{}, {"over": Knots(4)}, {"noise": 1e-6}, {"method": "szo-qq"}]
 )
 def test_a_start_may_lie_on_the_edge_of_the_action_space(settings, tmp_path):
     plant = cart(limits=[Limit("speed", high=0.5), Limit("force", 0, 2)])
