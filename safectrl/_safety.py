@@ -120,7 +120,7 @@ class Envelope:
 
     def too_steep(self) -> Mask:
         """Which measured gradients (m,) are longer than L allows?"""
-        if self.gradient is None or self.gradient_error is None:
+        if self.gradient is None or self.gradient_error is None or np.isinf(self.lipschitz).all():
             return np.zeros(self.lipschitz.size, dtype=bool)
         least = np.maximum(np.abs(self.gradient) - 2 * self.gradient_error, 0)
         return np.asarray(np.linalg.norm(least, axis=1) > self.lipschitz * (1 + REFUTATION_SHARE))
@@ -128,7 +128,7 @@ class Envelope:
     def _slopes(self, steps: Array) -> tuple[Array, Array]:
         """Lower and upper bounds (n, m) on the true gradient at the centre times each step."""
         low, high = self._measured_slopes(steps)
-        if self.previous is None:
+        if self.previous is None or np.isinf(self.smoothness).all():
             return low, high
         # Along the last step the two samples know the slope better than the old gradient. [5]
         chord = self.centre.x - self.previous.x
@@ -144,10 +144,11 @@ class Envelope:
         )
 
     def _measured_slopes(self, steps: Array) -> tuple[Array, Array]:  # [4]
-        if self.gradient is None or self.gradient_error is None:
+        known = np.isfinite(self.smoothness)  # without M, a measured gradient proves nothing
+        if self.gradient is None or self.gradient_error is None or not known.any():
             unknown = np.full((len(steps), self.lipschitz.size), np.inf)
             return -unknown, unknown
-        known = np.isfinite(self.gradient_error).all(axis=1)
+        known &= np.isfinite(self.gradient_error).all(axis=1)
         drift = _times(self.smoothness, self.travelled * np.linalg.norm(steps, axis=1)[:, None])
         moves = csr_array(steps) if steps.size > LARGE else steps  # a probe moves one variable
         doubt = abs(moves) @ np.where(known, self.gradient_error.T, 0) + drift
