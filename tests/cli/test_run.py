@@ -153,3 +153,13 @@ def test_a_file_of_the_users_in_the_folder_is_kept(cli):
     Path("inputs.csv").write_text("mine")
     assert "inputs.csv would be overwritten" in cli("run cart.py --out .").err
     assert Path("inputs.csv").read_text() == "mine"
+
+
+def test_a_stored_run_of_format_1_shows_and_resumes(cli):
+    Path("old").mkdir()
+    Path("old/run.db").write_bytes(Path(__file__).with_name("format-1.db").read_bytes())
+    stored = cli("show old --json").data
+    assert (stored["nfev"], stored["certified"], np.shape(stored["states"])) == (14, True, (7, 2))
+    resumed = cli("run TwoState-v0 --out old --resume --json").data
+    assert resumed["history"]["x"][:14] == stored["history"]["x"]
+    assert (resumed["success"], resumed["certified"]) == (True, True)
