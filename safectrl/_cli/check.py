@@ -10,7 +10,7 @@ from safectrl._cli.output import Output
 from safectrl._control.check import check
 from safectrl._control.constants import SUGGESTED_MARGIN
 from safectrl._control.plant import Plant, built
-from safectrl._driver.errors import describe
+from safectrl._driver.errors import as_bad_input
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,14 +20,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def main(args: Namespace, output: Output) -> bool:
     setup = arguments.load_setup(args)
-    if args.suggest and (setup.plant is None or setup.plant.horizon != setup.horizon):
+    if args.suggest and setup.whole_plant is None:
         raise ValueError(f"--suggest needs a model of {setup.horizon} steps, and there is none")
-    try:
+    with as_bad_input("the environment"):
         report = check(setup, arguments.load_start(args, setup), args.suggest)
-    except ValueError:
-        raise
-    except Exception as error:
-        raise ValueError(f"the environment {describe(error)}") from error
     fit = all(finding.verdict != "failed" for finding in report.findings)
     output.data({"ok": fit, "findings": report.findings, "suggested": report.suggested})
     output.table(("check", "verdict", "detail"), [tuple(vars(f).values()) for f in report.findings])

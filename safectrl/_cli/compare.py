@@ -12,7 +12,7 @@ from safectrl._cli.contest import Contest, Entry
 from safectrl._cli.output import Output, progress
 from safectrl._control.layout import Layout
 from safectrl._control.setup import Setup
-from safectrl._driver.errors import describe
+from safectrl._driver.errors import as_bad_input
 from safectrl._methods import METHODS, make_method
 
 PROVED_METHODS = ["safe-sqp", "szo-qq", "s0-lbm"]
@@ -44,12 +44,13 @@ def main(args: Namespace, output: Output) -> bool:
     notes = [f"Left out: {need}."] if lacking else []
     arguments.make_folder(args.out)
 
-    entries = [_start(contest)]
+    with as_bad_input("the environment"):
+        entries = [contest.start()]
     for name in (name for name in methods if name not in lacking):
         with progress(name, budget if name in METHODS else None) as bar:
             entries.append(contest.safe(name, bar) if name in METHODS else contest.scipy(name))
     optimum = None
-    if setup.simulated and setup.plant is not None and setup.plant.horizon == setup.horizon:
+    if setup.simulated and setup.whole_plant is not None:
         entries.insert(1, contest.plan("nominal plan", "nominal"))
         entries.append(contest.plan("IPOPT", "true"))
         optimum = None if entries[-1].failed else entries[-1].cost
@@ -73,15 +74,6 @@ def _methods(given: list[str] | None) -> list[str]:
         if name.lower() in METHODS:
             make_method(name.lower(), None)  # a missing extra shows before any rollout
     return list(dict.fromkeys(known[name.lower()] for name in names))
-
-
-def _start(contest: Contest) -> Entry:
-    try:
-        return contest.start()
-    except ValueError:
-        raise
-    except Exception as error:
-        raise ValueError(f"the environment {describe(error)}") from error
 
 
 def _plot(

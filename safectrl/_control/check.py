@@ -16,6 +16,7 @@ from safectrl._control.rig import Rig, split_trace
 from safectrl._control.setup import Setup
 from safectrl._control.start import Start
 from safectrl._driver.reading import Reading
+from safectrl._driver.settings import constraint_name
 from safectrl._sample import SINGLE_PRECISION
 
 SAMPLING_ERROR = 1e-3  # relative; a sampled derivative must pass a constant by more to refute it
@@ -46,7 +47,7 @@ def check(setup: Setup, x0: Array | None, suggest: bool) -> Report:
         return Report([feasible], {})
     sampled = None
     stated = any(setup.constant(name) is not None for name in ("lipschitz", "smoothness"))
-    if (plant := setup.plant) and plant.horizon == setup.horizon and (stated or suggest):
+    if (plant := setup.whole_plant) and (stated or suggest):
         model = built(plant).true if setup.simulated else built(plant).nominal
         sampled = dict(
             zip(("lipschitz", "smoothness"), sample_constants(plant, model, inputs), strict=True)
@@ -73,10 +74,11 @@ def feasible_start(setup: Setup, first: Reading, proposed: bool) -> Finding:
         return Finding(name, "note", "There are no constraints, so any input counts as safe.")
     values = _searched(setup, first)
     row = int(values.argmax())
+    nearest = constraint_name(setup.names(), row)
     if values[row] >= 0:
-        detail = f"Not strictly feasible: {_name(setup, row)} is {values[row]:z.4g}, not below 0."
+        detail = f"Not strictly feasible: {nearest} is {values[row]:z.4g}, not below 0."
         return Finding(name, "failed", origin + detail)
-    detail = f"Cost {first.cost:.6g}; smallest margin {-values[row]:.4g}, on {_name(setup, row)}."
+    detail = f"Cost {first.cost:.6g}; smallest margin {-values[row]:.4g}, on {nearest}."
     return Finding(name, "note" if proposed else "ok", origin + detail)
 
 
@@ -141,7 +143,9 @@ def _constants(setup: Setup, sampled: dict[str, Array] | None, m: int) -> Findin
         excess = sampled[key] * (1 - SAMPLING_ERROR) - modelled - 1e-9 * sampled["lipschitz"]
         if excess.max(initial=0) > 0:
             row = int(excess.argmax())
-            detail = f"{key} of {_name(setup, row)} is stated as {values[row]:.4g}"
+            detail = (
+                f"{key} of {constraint_name(setup.names(), row)} is stated as {values[row]:.4g}"
+            )
             return Finding(
                 name, "failed", f"{detail}, and the model reaches {sampled[key][row]:.4g}."
             )
@@ -162,7 +166,3 @@ def _gymnasium(setup: Setup) -> Finding:
     # Its advice on the ranges of Box spaces is for reinforcement learning.
     remarks = [str(item.message) for item in caught if "Box" not in str(item.message)]
     return Finding(name, "note", " ".join(remarks)) if remarks else Finding(name, "ok", "Passed.")
-
-
-def _name(setup: Setup, row: int) -> str:
-    return f"constraint {row}" + "".join(f" ({name})" for name in setup.names()[row : row + 1])

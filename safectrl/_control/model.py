@@ -26,6 +26,10 @@ class Model:
     limits: Sequence[Any]
     initial_state: Array
 
+    def first(self, count: int) -> "Model":
+        """The model of the first `count` steps."""
+        return Model(self.steps[:count], self.limits[:count], self.initial_state)
+
     def step(self, k: int, x: Array, u: Array) -> tuple[Array, float, Array]:
         """One step, in numbers."""
         function = self.steps[k]

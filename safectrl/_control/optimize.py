@@ -95,8 +95,7 @@ def optimize(
     )
     policy = Policy.parse(method, options, max_evals, on_violation)
     policy.check_fit(assumptions)
-    tolerance = float(as_magnitude(reset_tolerance, "reset_tolerance").max())
-    rig = Rig(setup, search.controls, tolerance)
+    rig = Rig(setup, search.controls, reset_tolerance)
     if resolution is not None and isinstance(over, Feedback):
         raise ValueError("resolution has no use with a Feedback: a rig rounds u, and not v")
     size = start.inputs().size if search.x0 is None else search.x0.size

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safectrl._arrays import as_array, as_magnitude
+from safectrl._arrays import as_array
 from safectrl._control.encoding import Linear
 from safectrl._control.registry import Source
 from safectrl._control.rig import Rig
@@ -44,8 +44,7 @@ class RolloutOracle:
     ) -> None:
         setup = Setup.of(env, horizon, constraints, seed)
         self._shape = (setup.horizon, setup.inputs)
-        tolerance = float(as_magnitude(reset_tolerance, "reset_tolerance").max())
-        self._rig = Rig(setup, Linear.full(*self._shape), tolerance)
+        self._rig = Rig(setup, Linear.full(*self._shape), reset_tolerance)
 
     def __call__(self, x: ArrayLike) -> tuple[float, Any]:
         sequence, (horizon, inputs) = as_array(x, "x"), self._shape

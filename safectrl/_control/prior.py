@@ -1,7 +1,6 @@
 """What the nominal model says about curvature. It may be wrong: safety does not rest on it."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import casadi as ca
@@ -15,7 +14,7 @@ from safectrl._control.model import Model
 def nominal_hessian(nominal: Model, controls: Linear, size: int) -> Callable[[Array, Array], Array]:
     """The Hessian of the nominal Lagrangian, as a function of the point and the multipliers."""
     point = ca.MX.sym("point", size)
-    model = replace(nominal, steps=nominal.steps[: len(controls.offset)])
+    model = nominal.first(len(controls.offset))
     cost, constraints = model.shoot(partial(controls.symbolic, point))
     multipliers = ca.MX.sym("multipliers", constraints.numel())
     lagrangian = cost + ca.dot(multipliers, constraints)

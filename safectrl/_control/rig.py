@@ -10,7 +10,7 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from safectrl._arrays import Array, as_array
+from safectrl._arrays import Array, as_array, as_magnitude
 from safectrl._control.noise import noise_wrappers
 from safectrl._control.setup import Setup
 from safectrl._driver.reading import Instrument, InvalidReading, Reading
@@ -31,7 +31,8 @@ class Rig(Instrument):
     """
 
     def __init__(self, setup: Setup, controls: Controls, reset_tolerance: float = 0.0) -> None:
-        self._horizon, self._tolerance = setup.horizon, reset_tolerance
+        self._horizon = setup.horizon
+        self._tolerance = float(as_magnitude(reset_tolerance, "reset_tolerance").max())
         self._original = (setup, controls)
         self._idle = [self._original]
         self._packed: bytes | Exception | None = None
@@ -162,7 +163,8 @@ def _declared(setup: Setup, states: list[Array], inputs: list[Array]) -> Array:
         return np.zeros(0)
     steps = zip(model.limits, states, inputs, strict=False)
     values = np.concatenate([limits(x, u).full().ravel() for limits, x, u in steps])
-    return np.append(values, np.full(len(setup.names()) - values.size, NOT_REACHED))
+    missed = sum(limits.numel_out(0) for limits in model.limits[len(inputs) : setup.horizon])
+    return np.append(values, np.full(missed, NOT_REACHED))
 
 
 def _constraints(setup: Setup, observation: Any, action: Any, info: dict[str, Any]) -> Array:

@@ -65,6 +65,11 @@ class Setup:
         return self.plant is not None and isinstance(self.env.unwrapped, PlantEnv)
 
     @property
+    def whole_plant(self) -> Plant | None:
+        """The plant, if a rollout runs all of its steps."""
+        return self.plant if self.plant and self.plant.horizon == self.horizon else None
+
+    @property
     def rig_model(self) -> Model | None:
         """The nominal model of a rig, whose limits are then checked on the rig's observations."""
         return None if self.plant is None or self.simulated else built(self.plant).nominal
@@ -83,8 +88,7 @@ class Setup:
     def constant(self, name: str) -> Any:
         """The environment's lipschitz or smoothness, if it is of these constraints and steps."""
         if (owner := _owner(self.env, name)) is None:
-            fits = self.plant is not None and self.plant.horizon == self.horizon
-            return getattr(built(self.plant), name) if self.plant and fits else None
+            return getattr(built(self.whole_plant), name) if self.whole_plant else None
         if self.constraints != _own_constraints(owner):
             return None
         return getattr(owner, name) if _own_horizon(owner) in (None, self.horizon) else None

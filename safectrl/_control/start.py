@@ -56,10 +56,8 @@ class Start:
                 return stored.problem.x0, None  # the journal is checked against `inputs` later
             check_free(Path(journal))  # before a rollout that it could not record
         if self.proposed and setup.plant is not None:
-            nominal = built(setup.plant).nominal
-            states = replace(nominal, steps=nominal.steps[: len(inputs)]).simulate(
-                lambda k, _: inputs[k]
-            )[0]
+            nominal = built(setup.plant).nominal.first(len(inputs))
+            states = nominal.simulate(lambda k, _: inputs[k])[0]
             return search.start_from(inputs, states), None
         reading = Rig(setup, Linear.full(*inputs.shape)).measure(inputs.ravel(), 0)
         assert reading.trace is not None

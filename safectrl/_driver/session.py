@@ -54,8 +54,9 @@ class Session:
             else:
                 check_same_problem(self._journal.path, stored, problem, assumptions)
                 old = stored.problem
-                problem = replace(problem, x0=old.x0, lower=old.lower, upper=old.upper)
-                problem = replace(problem, proposed=old.proposed)
+                problem = replace(
+                    problem, x0=old.x0, lower=old.lower, upper=old.upper, proposed=old.proposed
+                )
                 self.run = resume(stored, problem, assumptions, policy)
         except BaseException:
             if self._journal is not None:

@@ -57,9 +57,7 @@ class Problem:
         return replace(self, x0=start, single=True)
 
     def name(self, index: int) -> str:
-        """How messages refer to a constraint."""
-        known = index < len(self.names)
-        return f"constraint {index}" + (f" ({self.names[index]})" if known else "")
+        return constraint_name(self.names, index)
 
     def check_size(self, m: int) -> None:
         """Raise ValueError if this problem cannot have m constraints."""
@@ -151,6 +149,11 @@ class Policy:
             )
         if assumptions.noisy and not self.method.handles_noise:
             raise ValueError(f"method {name!r} cannot honour noise or noise_std; use 'safe-sqp'")
+
+
+def constraint_name(names: Sequence[str], index: int) -> str:
+    """How messages refer to a constraint."""
+    return f"constraint {index}" + (f" ({names[index]})" if index < len(names) else "")
 
 
 def as_bounds(bounds: Any, d: int) -> tuple[Array, Array]:
