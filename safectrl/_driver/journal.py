@@ -123,6 +123,9 @@ class Journal:
                 "trace_rows = ?, proved = ? WHERE slot = ?",
                 (_blob(applied), _blob(measured), reading.single, *extra, proved, slot),
             )
+            if reading.tripped or reading.terminated:
+                ended = json.dumps({"tripped": reading.tripped, "terminated": reading.terminated})
+                db.execute("INSERT INTO notes VALUES (?, ?)", [f"ended {slot}", ended])
             db.execute("DELETE FROM notes WHERE name = 'summary'")
 
     def write_verdict(self, slot: int, verdict: Verdict) -> None:
@@ -169,7 +172,7 @@ def _contents(db: sqlite3.Connection) -> Contents:
     ]
     entries: list[Entry] = []
     for slot, *row in db.execute("SELECT * FROM rollouts ORDER BY slot"):
-        entries.append(_entry(arrays["x0"].size, *row))
+        entries.append(_entry(arrays["x0"].size, notes.get(f"ended {slot}", {}), *row))
         if slot != len(entries) - 1:
             raise ValueError(f"rollout {len(entries) - 1} is missing")
     if not legs:
@@ -177,14 +180,14 @@ def _contents(db: sqlite3.Connection) -> Contents:
     return Contents(Problem(**notes["problem"] | arrays), legs, entries, notes.get("summary"))
 
 
-def _entry(d: int, asked: bytes, proved: int, refutes: str, *told: Any) -> Entry:
+def _entry(d: int, ended: Any, asked: bytes, proved: int, refutes: str, *told: Any) -> Entry:
     applied, measured, single, trace, trace_rows = told
     point, verdict = _array(asked).reshape(d), Verdict(bool(proved), json.loads(refutes))
     if measured is None:
         return Entry(point, verdict, None)
     values = _array(measured)
     table = None if trace is None else _array(trace).reshape(trace_rows, -1)
-    reading = Reading(float(values[0]), values[1:], bool(single), table)
+    reading = Reading(float(values[0]), values[1:], bool(single), table, **ended)
     return Entry(point, verdict, (_array(applied).reshape(d), reading))
 
 

@@ -38,6 +38,7 @@ class Ledger:
         self.best: Sample | None = None
         self.foothold = problem.x0  # the best point with room to search on from, as it was asked
         self.best_reading: Reading | None = None
+        self.first_reading: Reading | None = None  # of the start
         self.n_unsafe = self.n_ambiguous = 0
         self._best_rank = self._foothold_rank = (np.inf, 0)
         self._visits: dict[bytes, _Visits] = {}
@@ -89,9 +90,10 @@ class Ledger:
         self._table[slot] = np.concatenate([applied, [reading.cost], values])
         asked = self.unfilled.pop(slot)
         self.grid.observe(asked, applied)
-        if not reading.finite:
-            self.n_unsafe += self.excess(reading) is not None
+        if reading.tripped or not reading.finite:
+            self.n_unsafe += bool(reading.tripped) or self.excess(reading) is not None
             return None
+        self.first_reading = self.first_reading or reading
         self._single |= reading.single
         self._applied.add(_key(applied))
         visits = self._visits[_key(asked)]

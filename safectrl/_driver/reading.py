@@ -1,8 +1,8 @@
 """One rollout's answer, copied out of whatever the oracle returned."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,15 +18,25 @@ class InvalidReading(ValueError):
 
 @dataclass(frozen=True)
 class Reading:
-    """A cost and constraints (m,). `trace` is whatever else the rollout recorded, as a table."""
+    """A cost and constraints (m,). `trace` is whatever else the rollout recorded, as a table.
+
+    `tripped` says how the rollout ended, if that makes it unsafe whatever its values.
+    """
 
     cost: float
     constraints: Array
     single: bool = False  # the values came as float32
     trace: Array | None = None
+    tripped: str = ""
+    terminated: bool = False  # the plant itself ended the episode
 
     @classmethod
     def parse(cls, cost: Any, constraints: Any) -> Self:
+        if isinstance(constraints, Mapping):
+            raise InvalidReading(
+                "the constraints must be a list of numbers, got a dict: give its values in a fixed "
+                "order, and pass its keys as constraint_names"
+            )
         try:
             costs, values = as_array(cost, "the cost"), as_array(constraints, "the constraints")
         except ValueError as error:
@@ -41,6 +51,20 @@ class Reading:
     @property
     def finite(self) -> bool:
         return bool(np.isfinite(self.cost) and np.isfinite(self.constraints).all())
+
+
+class Answer(tuple[float, Any]):
+    """An oracle's pair (cost, constraints) that also carries the whole `reading`."""
+
+    reading: Reading
+
+    def __new__(cls, reading: Reading, cost: float, constraints: Any) -> Self:
+        answer = super().__new__(cls, (cost, constraints))
+        answer.reading = reading
+        return answer
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.reading, *self
 
 
 class Instrument(ABC):
@@ -62,6 +86,13 @@ class OracleInstrument(Instrument):
 
     def measure(self, x: Array, number: int) -> Reading:
         answer = self.oracle(x.copy())
+        if isinstance(answer, Answer):
+            return replace(Reading.parse(*answer), tripped=answer.reading.tripped)
+        if isinstance(answer, Mapping):
+            raise InvalidReading(
+                f"the oracle must return a pair (cost, constraints), got a dict of {[*answer]!r:.60}"
+                ": return its cost, and a list of its constraints' values"
+            )
         try:
             cost, constraints = answer
         except (TypeError, ValueError):

@@ -20,11 +20,16 @@ def check_same_problem(
     """Raise ValueError if the journal's rollouts cannot serve this problem."""
     old = stored.problem
     was, now = (p.about.get("identity", {}) for p in (old, problem))
-    same = {name: was.get(name) == now.get(name) for name in now | was} | {
+    # An earlier release noted less, and what it did not note cannot differ.
+    same = {name: was[name] == now[name] for name in now if name in was}
+    same |= {"the environment": False} if bool(was) != bool(now) else {}
+    same |= {
         "x0": _close(old.x0, problem.x0),
         "bounds": _close([old.lower, old.upper], [problem.lower, problem.upper]),
         "the plant or its start": _close(*(p.about.get("fingerprint", []) for p in (old, problem))),
     }
+    was, now = (p.about.get("fingerprints", {}) for p in (old, problem))
+    same |= {name: _close(was[name], now[name]) for name in now if name in was}
     for name in (name for name, equal in same.items() if not equal):
         raise ValueError(
             f"the journal {path} is of another problem: {name} differs. "

@@ -121,8 +121,10 @@ class Run:
 
         if sample is not None:
             self._stop_if_unsafe(sample)
+        elif reading.tripped:
+            self._violated(reading.tripped)
         elif (row := self._ledger.excess(reading)) is not None:
-            self._violated(row, reading.constraints[row])
+            self._violated(self._describe(row, reading.constraints))
         else:
             rows = np.flatnonzero(~np.isfinite(reading.constraints))
             what = self._problem.name(int(rows[0])) if rows.size else "the cost"
@@ -133,10 +135,12 @@ class Run:
     def _stop_if_unsafe(self, sample: Sample) -> None:
         excess = sample.constraints - sample.noise
         if (excess > 0).any():
-            self._violated(int(excess.argmax()), sample.constraints[excess.argmax()])
+            self._violated(self._describe(int(excess.argmax()), sample.constraints))
 
-    def _violated(self, row: int, value: float) -> None:
-        what = f"{self._problem.name(row)} is {value:.6g}"
+    def _describe(self, row: int, values: Array) -> str:
+        return f"{self._problem.name(row)} is {values[row]:z.6g}"
+
+    def _violated(self, what: str) -> None:
         if self._ledger.best is None:
             raise self._bad_start(what)
         if self.policy.enlarge and self.ending is None and self.legs[-1].caution < MAX_CAUTION:
