@@ -18,13 +18,17 @@ Constraints = Callable[[Any, Any, dict[str, Any]], Any]
 
 @dataclass(frozen=True)
 class Setup:
-    """`plant` is the environment's model: it is that plant's simulator, or a rig with it."""
+    """`plant` is the environment's model: it is that plant's simulator, or a rig with it.
+
+    Leaving a `with` block closes the environment if it was `made` here, and never the user's own.
+    """
 
     env: Env
     horizon: int
     constraints: Constraints | None
     seed: int
     plant: Plant | None
+    made: bool = False
 
     @classmethod
     def of(
@@ -43,7 +47,24 @@ class Setup:
         if constraints is not None and not callable(constraints):
             raise ValueError("constraints must be a function of (observation, action, info)")
         constraints = constraints or _own_constraints(env)
-        return cls(env, _horizon(env, horizon), constraints, seed, _plant(env, constraints))
+        return cls(
+            env,
+            _horizon(env, horizon),
+            constraints,
+            seed,
+            _plant(env, constraints),
+            env is not source,
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self.made:
+            self.env.close()
 
     @property
     def space(self) -> gym.spaces.Box:
