@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 
@@ -11,12 +11,20 @@ import numpy as np
 
 from safectrl._arrays import Array
 from safectrl._driver.errors import describe
+from safectrl._driver.executors import WorkerWatch
+from safectrl._driver.executors import check_executor as check_executor
 from safectrl._driver.journal import JournalError
 from safectrl._driver.reading import Instrument, InvalidReading, Reading
 from safectrl._driver.session import Session
 from safectrl._result import Ending, Result, Status
 
 INTERRUPTED = Ending(Status.INTERRUPTED, "Interrupted by Ctrl-C.")
+CANCELLED = Ending(
+    Status.ORACLE_ERROR, "The executor cancelled a rollout. Keep it open until the run has ended."
+)
+NO_WORKERS = Ending(
+    Status.ORACLE_ERROR, "The Dask cluster has no workers left. Start some, and run again."
+)
 POLL = 0.1  # seconds between looks at whether the run has ended, while workers are busy
 Outcome = Callable[[], Reading]  # gives a rollout's reading, or raises what the oracle raised
 
@@ -30,14 +38,13 @@ def drive(
     """Ask, measure and tell. Whatever ends the run, its result holds every rollout."""
     ledger = session.ledger
     with closing(session), suppress(JournalError), _Interrupts(session) as interrupts:
-        if executor is not None and not hasattr(executor, "submit"):
-            raise ValueError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
+        check_executor(executor)
         if known_start is not None:
             session.tell(0, ledger.problem.x0, known_start)
         while session.run.ending is None:
             points = session.ask()
-            if ledger.best_reading is not None:
-                instrument.notice(ledger.best_reading)
+            if ledger.first_reading is not None:
+                instrument.notice(ledger.first_reading)
             if executor is None:
                 outcomes = _in_turn(session, instrument, points)
             else:
@@ -51,7 +58,7 @@ def _in_turn(
     session: Session, instrument: Instrument, points: dict[int, Array]
 ) -> Iterator[tuple[int, Outcome]]:
     for slot, x in points.items():
-        if slot in session.run.wanted:
+        if _is_wanted(session, slot):
             yield slot, partial(instrument.measure, x, slot)
 
 
@@ -59,23 +66,36 @@ def _side_by_side(
     session: Session, instrument: Instrument, points: dict[int, Array], executor: Executor
 ) -> Iterator[tuple[int, Outcome]]:
     """Once the run stops, queued rollouts are cancelled and running ones are waited for."""
-    futures = {}
+    futures: dict[Future[Reading], int] = {}
+    watch = WorkerWatch(executor)
     try:
         for slot, x in points.items():
-            futures[executor.submit(instrument.measure, x, slot)] = slot
+            if _is_wanted(session, slot):
+                futures[executor.submit(instrument.measure, x, slot)] = slot
     except Exception as error:
         session.run.end(Ending(Status.ORACLE_ERROR, f"The executor {describe(error)}"))
     try:
         while futures:
             for future, slot in list(futures.items()):
-                if slot not in session.run.wanted and future.cancel():
+                if future.cancelled():  # `wait` never reports one that a shutdown cancelled
+                    session.run.end(CANCELLED)
+                if not _is_wanted(session, slot) and future.cancel():
                     del futures[future]
             done, _ = wait(futures, POLL, FIRST_COMPLETED)
-            for future in sorted(done, key=futures.__getitem__)[:1]:
-                yield futures.pop(future), future.result
+            if finished := [future for future in done if not future.cancelled()]:
+                first = min(finished, key=futures.__getitem__)
+                yield futures.pop(first), first.result
+            elif watch.all_lost():
+                session.run.end(NO_WORKERS)
+                return
     finally:
         for future in futures:
             future.cancel()
+
+
+def _is_wanted(session: Session, slot: int) -> bool:
+    """Ctrl-C can end the run while the method is at work, which then still asks for a batch."""
+    return session.run.ending is None and slot in session.run.wanted
 
 
 def _tell(
@@ -134,6 +154,6 @@ class _Interrupts:
 
     def _handle(self, *_: object) -> None:
         impatient, self._pressed = self._pressed, True
+        self._run.end(INTERRUPTED)  # first, since an oracle may swallow the exception
         if self._allowed or impatient:
             raise KeyboardInterrupt
-        self._run.end(INTERRUPTED)

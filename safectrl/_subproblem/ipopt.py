@@ -7,6 +7,7 @@ import numpy as np
 
 from safectrl._arrays import Array, norm, ratio
 from safectrl._safety import first_crossing
+from safectrl._subproblem.interrupts import interruptible
 from safectrl._subproblem.qcqp import Qcqp, Solution
 
 # IPOPT prints nothing, and does not widen the bounds as it would by default.
@@ -28,6 +29,7 @@ class IpoptSolver:
     def __init__(self) -> None:
         self._solver: Any = None
 
+    @interruptible()
     def __call__(self, qcqp: Qcqp) -> Solution | None:
         """The solution, or None if IPOPT fails."""
         if self._solver is None:
