@@ -37,10 +37,10 @@ class Report:
     suggested: dict[str, Array]
 
 
-def check(setup: Setup, x0: Array | None, suggest: bool) -> Report:
+def check(setup: Setup, x0: Array | None, suggest: bool, on_termination: str = "unsafe") -> Report:
     start = Start(setup, x0, may_propose=setup.simulated)
     inputs = start.inputs()
-    rig = Rig(setup, Linear.full(*inputs.shape))
+    rig = Rig(start.guarded(), Linear.full(*inputs.shape), on_termination=on_termination)
     first = rig.measure(inputs.ravel())
     feasible = feasible_start(setup, first, start.proposed)
     if feasible.verdict == "failed":
@@ -65,8 +65,10 @@ def check(setup: Setup, x0: Array | None, suggest: bool) -> Report:
 
 def feasible_start(setup: Setup, first: Reading, proposed: bool) -> Finding:
     name, values = "safe start", first.constraints
-    origin = "Proposed from the nominal model, so this rollout had no guarantee. " * proposed
-    if first.trace is not None and len(first.trace) <= setup.horizon:
+    origin = ""
+    if proposed:
+        origin = "Proposed from the nominal model, so this rollout had no guarantee. "
+    if first.trace is not None and first.tripped:
         return Finding(name, "failed", f"{origin}The episode ended at step {len(first.trace) - 2}.")
     if not first.finite:
         return Finding(name, "failed", f"{origin}Its rollout gave NaN or an infinite value.")

@@ -41,11 +41,25 @@ class SensorNoise(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         observation, reward, terminated, truncated, info = self.env.step(action)
         if self._first_step:
             reward, self._first_step = float(self._disturbed(reward)), False
-        if "constraints" in info:
-            info = info | {"constraints": self._disturbed(info["constraints"])}
-        else:
-            observation = self._disturbed(observation).astype(np.asarray(observation).dtype)
+        observation, info = self._measured(self.observation_space, observation, info)
         return observation, reward, terminated, truncated, info
+
+    def _measured(
+        self, space: gym.Space[Any], observation: Any, info: dict[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
+        if "constraints" in info:
+            return observation, info | {"constraints": self._disturbed(info["constraints"])}
+        return self._observed(space, observation), info
+
+    def _observed(self, space: gym.Space[Any], value: Any) -> Any:
+        """Noise goes on every Box of an observation. A discrete part is read exactly."""
+        if isinstance(space, gym.spaces.Dict):
+            return {**value, **{key: self._observed(space[key], value[key]) for key in space}}
+        if isinstance(space, gym.spaces.Tuple):
+            return tuple(map(self._observed, space.spaces, value))
+        if isinstance(space, gym.spaces.Box):
+            return self._disturbed(value).astype(np.asarray(value).dtype)
+        return value
 
     def _disturbed(self, value: Any) -> Any:
         shape = np.shape(value)

@@ -1,5 +1,7 @@
 """An environment as an oracle for `minimize`."""
 
+import weakref
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,15 @@ from safectrl._control.encoding import Linear
 from safectrl._control.registry import Source
 from safectrl._control.rig import Rig
 from safectrl._control.setup import Constraints, Setup
+from safectrl._driver.reading import Answer
 
 
 class RolloutOracle:
     """Calling it runs one episode of a flat input sequence (u0, u1, ...).
 
     It returns minus the summed reward, and every step's constraints in a row. If the episode ends
-    early, each constraint of a step that was not reached is 1, so the sample is unsafe. For a
-    float32 environment the constraints are float32, which tells `minimize` of their precision.
+    unsafely, the last constraint and those of steps that were not reached are 1. For a float32
+    environment the constraints are float32, which tells `minimize` of their precision.
 
     Parameters
     ----------
@@ -31,6 +34,10 @@ class RolloutOracle:
         Given to every reset.
     reset_tolerance
         How far the first observation may differ between episodes before ValueError is raised.
+    on_termination
+        With "unsafe", an episode may terminate only on its last step, and only if the safe
+        start's does. That start is the environment's, run once if need be, or else the first
+        call's. With "done", an episode that terminates is complete.
     """
 
     def __init__(
@@ -41,10 +48,15 @@ class RolloutOracle:
         seed: int = 0,
         *,
         reset_tolerance: float = 0.0,
+        on_termination: str = "unsafe",
     ) -> None:
         setup = Setup.of(env, horizon, constraints, seed)
         self._shape = (setup.horizon, setup.inputs)
-        self._rig = Rig(setup, Linear.full(*self._shape), reset_tolerance)
+        self._rig = Rig(setup, Linear.full(*self._shape), reset_tolerance, on_termination)
+        weakref.finalize(self._rig, setup.close)
+        with suppress(ValueError):  # a start that does not fit this horizon is no start
+            if (start := setup.safe_start()) is not None:
+                self._rig.fall_back_on(start.ravel())
 
     def __call__(self, x: ArrayLike) -> tuple[float, Any]:
         sequence, (horizon, inputs) = as_array(x, "x"), self._shape
@@ -54,4 +66,5 @@ class RolloutOracle:
                 f"got shape {sequence.shape}"
             )
         reading = self._rig.measure(sequence.ravel())
-        return reading.cost, reading.constraints.astype(np.float32 if reading.single else float)
+        values = reading.constraints.astype(np.float32 if reading.single else float)
+        return Answer(reading, reading.cost, values)

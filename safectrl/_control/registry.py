@@ -13,10 +13,10 @@ from typing import Any
 import gymnasium as gym
 
 from safectrl._control.env import PlantEnv
+from safectrl._control.layers import Env
 from safectrl._control.plant import Plant
 
 GROUP, NAMESPACE = "safectrl.envs", "safectrl"
-Env = gym.Env[Any, Any]
 Source = Env | Plant | str | os.PathLike[str]
 # What a file may state beside its `env`, and an environment may have as attributes.
 FACTS = ("constraints", "horizon", "safe_start", "lipschitz", "smoothness", "plant")
@@ -74,7 +74,10 @@ def make(source: Source, horizon: int | None = None, render_mode: str | None = N
     target = gym.spec(name).kwargs.get("target") if name in installed_ids() else None
     adjustable = target is not None and _has_horizon(load_target(target))
     rendering = {} if render_mode is None else {"render_mode": render_mode}
-    return gym.make(name, None, None, **(settings if adjustable else {}), **rendering)
+    try:
+        return gym.make(name, None, None, **(settings if adjustable else {}), **rendering)
+    except (gym.error.DependencyNotInstalled, ImportError) as error:
+        raise ValueError(f"{name} needs a package that is not installed: {error}") from error
 
 
 def _adjusted(plant: Plant, settings: dict[str, Any]) -> Plant:
@@ -108,7 +111,8 @@ def _from_file(path: Path) -> Plant | Env:
     plant = names.get("plant", next(iter(plants.values())) if len(plants) == 1 else None)
     if "env" in names or not isinstance(plant, Plant):
         raise ValueError(f"{path} must set `env` to a gymnasium.Env, or else `plant` to a Plant")
-    for name in _ignored_facts(names, plant):
+    if ignored := _ignored_facts(names, plant):
+        name = ignored[0]
         place = "limits" if name == "constraints" else name
         raise ValueError(
             f"{path}: `{name}` would be ignored, since the file has no `env`. "

@@ -2,123 +2,170 @@
 
 import secrets
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from multiprocessing.util import Finalize
 from typing import Any
 
-import cloudpickle
-import gymnasium as gym
 import numpy as np
 
-from safectrl._arrays import Array, as_array, as_magnitude
+from safectrl._arrays import Array, as_magnitude
+from safectrl._control.copies import pack, unpack
+from safectrl._control.episode import Controller, Episode
+from safectrl._control.layers import uses_float32
 from safectrl._control.noise import noise_wrappers
 from safectrl._control.setup import Setup
-from safectrl._driver.reading import Instrument, InvalidReading, Reading
+from safectrl._driver.reading import Instrument, Reading
 
-Controller = Callable[[int, Any], Any]  # (step, observation) to that step's inputs
 Controls = Callable[[Array], Controller]  # a point of the search to its controller
 
 NOT_REACHED = 1.0  # the value of a constraint at a step that the episode did not live to see
-RESET = ("observation", "info")
-STEP = ("observation", "reward", "terminated", "truncated", "info")
 _IN_WORKER: dict[str, "Rig"] = {}  # the rig that this process was last sent, by its token
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What the safe start's episode showed, and the others are held to. None until it is known."""
+
+    observation: Array | None = None  # that every episode must begin with
+    size: int | None = None  # the number of constraints
+    terminates: bool | None = None
+    point: Array | None = None  # the start, if the first reading may not tell how it ends
 
 
 class Rig(Instrument):
     """Each reading's trace has a row per state: the observation, then the input applied to it.
 
-    A rollout uses the user's environment if that is free, and otherwise a copy.
+    A rollout uses the user's environment if that is free, and otherwise a copy. The first reading
+    is taken for the safe start's. `close()` closes the copies.
     """
 
-    def __init__(self, setup: Setup, controls: Controls, reset_tolerance: float = 0.0) -> None:
-        self._horizon = setup.horizon
+    def __init__(
+        self,
+        setup: Setup,
+        controls: Controls,
+        reset_tolerance: float = 0.0,
+        on_termination: str = "unsafe",
+    ) -> None:
+        if on_termination not in ("unsafe", "done"):
+            raise ValueError(f"on_termination must be 'unsafe' or 'done', got {on_termination!r}")
         self._tolerance = float(as_magnitude(reset_tolerance, "reset_tolerance").max())
+        self._on_termination, self._baseline = on_termination, Baseline()
         self._original = (setup, controls)
-        self._idle = [self._original]
-        self._packed: bytes | Exception | None = None
-        self._token, self._lock = secrets.token_hex(8), threading.Lock()
-        self._first: Array | None = None  # the observation that every episode must begin with
+        self._idle: list[tuple[Setup, Controls]] = []  # copies
+        self._packed: bytes | None = None
+        self._token, self._original_in_use = secrets.token_hex(8), threading.Lock()
+        self._copying = threading.RLock()
+        self.close = weakref.finalize(self, _close, self._idle)
         self.ended_early = False
-        # The number of constraints of a whole episode.
-        self._size = len(setup.names()) if setup.simulated else None
 
     def measure(self, x: Array, number: int | None = None) -> Reading:
         with self._borrowed() as (setup, controls):
-            for wrapper in noise_wrappers(setup.env):
-                wrapper.episode = wrapper.episode if number is None else number
-            reading = self._episode(setup, controls(x.copy()))
+            episode = self._run(setup, controls(x.copy()), number)
+            if self._depends_on_start(episode, x):
+                assert self._baseline.point is not None
+                start = self._run(setup, controls(self._baseline.point.copy()), None)
+                self._baseline = replace(self._baseline, terminates=start.terminated)
+            reading = self._reading(setup, episode)
+        if self._baseline.point is not None and np.array_equal(x, self._baseline.point):
+            self._baseline = replace(self._baseline, terminates=reading.terminated, point=None)
         self.notice(reading)
         return reading
 
     def notice(self, reading: Reading) -> None:
-        if reading.trace is not None and self._first is None:
-            self._first = reading.trace[0, : -self._original[0].inputs]
-        if reading.trace is not None and self._size is None and len(reading.trace) > self._horizon:
-            self._size = reading.constraints.size
+        known = self._baseline
+        if reading.trace is None:
+            return
+        if known.observation is None:
+            known = replace(known, observation=reading.trace[0, : -self._original[0].inputs])
+        if known.size is None and not reading.tripped:
+            known = replace(known, size=reading.constraints.size)
+        if known.terminates is None and known.point is None and not reading.tripped:
+            known = replace(known, terminates=reading.terminated)
+        self._baseline = known
 
-    def _episode(self, setup: Setup, controller: Controller) -> Reading:
-        env, space = setup.env, setup.space
-        observation, _ = _answer(env.reset(seed=setup.seed), "reset", RESET)
-        states, inputs, rows, cost = [_flat(env, observation)], [], [], 0.0
-        self._check_reset(states[0], setup.seed)
-        single = np.float32 in (space.dtype, env.observation_space.dtype)
-        for k in range(self._horizon):
-            action = np.array(controller(k, observation), space.dtype).reshape(space.shape)
-            inputs.append(action.astype(np.float64).ravel())
-            answer = _answer(env.step(action.copy()), "step", STEP)
-            observation, reward, terminated, truncated, info = answer
-            states.append(_flat(env, observation))
-            rows.append(_constraints(setup, observation, action, info))
-            cost -= float(reward)
-            if terminated or truncated:
-                break
-        values = np.concatenate([_declared(setup, states[1:], inputs), *rows])
-        if missed := self._horizon - len(rows):
-            self.ended_early = True
-            count = (
-                missed * max(rows[-1].size, 1) if self._size is None else self._size - values.size
-            )
-            values = np.append(values, np.full(max(count, 0), NOT_REACHED))
-        trace = np.hstack([states, [*inputs, np.full(setup.inputs, np.nan)]])
-        return Reading(cost, values, single, trace)
+    def fall_back_on(self, start: Array) -> None:
+        """Learn how the start's episode ends from this point, should a verdict hang on it."""
+        self._baseline = replace(self._baseline, point=start)
 
-    def _check_reset(self, first: Array, seed: int) -> None:
-        if self._first is not None and not (np.abs(first - self._first) <= self._tolerance).all():
+    def packed(self) -> bytes:
+        """What copies are made from. Raises ValueError if they would not be the same plant."""
+        with self._copying:
+            if self._packed is None:
+                with self._original_in_use:
+                    self._packed = pack(self._original[0].env, self._original)
+            return self._packed
+
+    def _run(self, setup: Setup, controller: Controller, number: int | None) -> Episode:
+        for wrapper in noise_wrappers(setup.env):
+            wrapper.episode = wrapper.episode if number is None else number
+        episode, first = Episode(setup), self._baseline.observation
+        if first is not None and not (np.abs(episode.states[0] - first) <= self._tolerance).all():
             raise ValueError(
-                f"the reset cannot be repeated: reset(seed={seed}) began at {first}, and earlier "
-                f"at {self._first}. A sequence is only known to be safe from one initial state, so "
-                "this rollout was not started"
+                f"the reset cannot be repeated: reset(seed={setup.seed}) began at "
+                f"{episode.states[0]}, and earlier at {first}. A sequence is only known to be safe "
+                "from one initial state, so this rollout was not started"
             )
+        episode.run(controller, max(setup.search_depth, setup.start_depth if first is None else 0))
+        return episode
+
+    def _depends_on_start(self, episode: Episode, x: Array) -> bool:
+        """Is the episode safe just if the start's terminates too, which is yet to be seen?"""
+        known, whole = self._baseline, len(episode.inputs) == self._original[0].horizon
+        if known.terminates is not None or known.point is None or self._on_termination == "done":
+            return False
+        return episode.terminated and whole and not np.array_equal(x, known.point)
+
+    def _reading(self, setup: Setup, episode: Episode) -> Reading:
+        tripped, missed = self._trip(episode), setup.horizon - len(episode.inputs)
+        self.ended_early |= bool(tripped and missed)
+        limits = [] if setup.rig_model is None else setup.rig_model.limits[: setup.horizon]
+        declared = _filled(episode.declared, sum(f.numel_out(0) for f in limits), bool(tripped))
+        size = 0
+        if missed or episode.terminated:
+            expected = len(setup.names()) if setup.simulated else episode.width * setup.horizon
+            size = expected if self._baseline.size is None else self._baseline.size - declared.size
+        values = np.append(declared, _filled(episode.rows, size, bool(tripped)))
+        if tripped:  # so that the values alone show it, though no step was missed
+            values[-1:] = np.maximum(values[-1:], NOT_REACHED)
+        single = uses_float32(setup.env)
+        return Reading(episode.cost, values, single, episode.trace, tripped, episode.terminated)
+
+    def _trip(self, episode: Episode) -> str:
+        """How the episode ended, if that makes it unsafe."""
+        step = len(episode.inputs) - 1
+        early = len(episode.inputs) < self._original[0].horizon
+        if not episode.terminated:
+            return f"the episode was truncated at step {step}" if early else ""
+        if self._on_termination == "done":
+            return ""
+        if early:
+            return f"the episode terminated at step {step}"
+        if self._baseline.terminates is False:
+            return f"the episode terminated at its last step, {step}, and the start's did not"
+        return ""
 
     @contextmanager
     def _borrowed(self) -> Iterator[tuple[Setup, Controls]]:
-        with self._lock:
-            self._pack()
-            copy = self._idle.pop() if self._idle else _unpack(self._copy())
+        with self._copying:
+            is_free = self._original_in_use.acquire(blocking=False)
+            if is_free:
+                loan = self._original
+            else:
+                loan = self._idle.pop() if self._idle else _copy(self.packed())
         try:
-            yield copy
+            yield loan
         finally:
-            self._idle.append(copy)
-
-    def _pack(self) -> None:
-        """Keep a copy from before the first episode. It is no fault yet if there can be none."""
-        if self._packed is None:
-            try:
-                self._packed = cloudpickle.dumps(self._original)
-            except Exception as error:
-                self._packed = error
-
-    def _copy(self) -> bytes:
-        if not isinstance(self._packed, bytes):
-            raise ValueError(
-                f"parallel rollouts need a copy of the environment, which failed: {self._packed}"
-            )
-        return self._packed
+            if is_free:
+                self._original_in_use.release()
+            else:
+                self._idle.append(loan)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        with self._lock:
-            self._pack()
-        return _in_worker, (self._token, self._copy(), self._tolerance, self._first, self._size)
+        settings = (self._tolerance, self._on_termination)
+        return _in_worker, (self._token, self.packed(), settings, self._baseline)
 
 
 def split_trace(trace: Array, inputs: int) -> tuple[Array, Array]:
@@ -126,55 +173,36 @@ def split_trace(trace: Array, inputs: int) -> tuple[Array, Array]:
     return trace[:-1, -inputs:].copy(), trace[:, :-inputs].copy()
 
 
-def _in_worker(token: str, packed: bytes, tolerance: float, first: Any, size: Any) -> Rig:
-    """A worker builds its environment once, however many rollouts it is sent."""
+def _filled(rows: list[Array], size: int, tripped: bool) -> Array:
+    """The rows in a line, made up to `size`. An episode that is done holds its last values."""
+    values = np.concatenate([np.zeros(0), *rows])
+    last = next((row for row in reversed(rows) if row.size), np.array([-NOT_REACHED]))
+    return np.append(
+        values, np.resize(NOT_REACHED if tripped else last, max(size - values.size, 0))
+    )
+
+
+def _in_worker(token: str, packed: bytes, settings: tuple[float, str], baseline: Baseline) -> Rig:
+    """A worker builds its environment once, and closes it for the next run's or when it exits."""
     if (rig := _IN_WORKER.get(token)) is None:
-        rig = Rig(*_unpack(packed), tolerance)
-        rig._packed = packed
+        setup, controls = _copy(packed)
+        rig = Rig(setup, controls, *settings)
+        rig._packed, rig._baseline = packed, baseline
+        Finalize(rig, setup.env.close, exitpriority=0)  # a pool's workers skip atexit
         _IN_WORKER.clear()
         _IN_WORKER[token] = rig
-    if first is not None:
-        rig._first, rig._size = first, size
+    if baseline.observation is not None:
+        rig._baseline = baseline
     return rig
 
 
-def _unpack(packed: bytes) -> tuple[Setup, Controls]:
-    setup, controls = cloudpickle.loads(packed)
+def _copy(packed: bytes) -> tuple[Setup, Controls]:
+    setup, controls = unpack(packed)
     for wrapper in noise_wrappers(setup.env):
         wrapper.episode = secrets.randbits(62)  # copies must not repeat each other's noise
     return setup, controls
 
 
-def _flat(env: gym.Env[Any, Any], observation: Any) -> Array:
-    if not isinstance(env.observation_space, gym.spaces.Box):
-        observation = gym.spaces.flatten(env.observation_space, observation)
-    return np.array(observation, dtype=np.float64).ravel()
-
-
-def _answer(answer: Any, call: str, parts: tuple[str, ...]) -> Any:
-    if not isinstance(answer, tuple | list) or len(answer) != len(parts):
-        raise InvalidReading(f"the environment's {call}() must return ({', '.join(parts)})")
-    return answer
-
-
-def _declared(setup: Setup, states: list[Array], inputs: list[Array]) -> Array:
-    """The limits of a rig's plant, on what the rig did."""
-    if (model := setup.rig_model) is None:
-        return np.zeros(0)
-    steps = zip(model.limits, states, inputs, strict=False)
-    values = np.concatenate([limits(x, u).full().ravel() for limits, x, u in steps])
-    missed = sum(limits.numel_out(0) for limits in model.limits[len(inputs) : setup.horizon])
-    return np.append(values, np.full(missed, NOT_REACHED))
-
-
-def _constraints(setup: Setup, observation: Any, action: Any, info: dict[str, Any]) -> Array:
-    if setup.constraints is None and "constraints" not in info:
-        if setup.rig_model is not None:
-            return np.zeros(0)
-        raise InvalidReading(
-            'the environment gives no info["constraints"]; pass constraints=, a function of '
-            "(observation, action, info) whose values are <= 0 where it is safe"
-        )
-    given = setup.constraints
-    values = info["constraints"] if given is None else given(observation, action, info)
-    return as_array(values, "a step's constraints").ravel()
+def _close(copies: list[tuple[Setup, Controls]]) -> None:
+    for setup, _ in copies:
+        setup.env.close()

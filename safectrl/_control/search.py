@@ -2,17 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from safectrl._arrays import Array, as_array, as_vector
+from safectrl._arrays import Array, as_array, as_magnitude, as_vector
 from safectrl._control.encoding import Gains, Linear, knot_weights, lqr_gain
 from safectrl._control.parameterisations import Feedback, Knots, Policy
 from safectrl._control.plant import built
 from safectrl._control.setup import Setup
+from safectrl._driver.settings import MAX_JACOBIAN, MAX_VARIABLES
 
 Over = Knots | Feedback | Policy | None
 EXPRESSED = 1e-12  # relative misfit below which the knots express the safe start in full
+# Rounding an offset this large to float32 moves an input as far as is allowed for a knot at 0.
+MAX_FLOAT32_OFFSET = 4.0
 
 
 @dataclass(frozen=True)
@@ -35,8 +40,62 @@ class Search:
         assert self.controls.gain is not None
         return (inputs - states[:-1] @ self.controls.gain.T).ravel()
 
+    def check_resolution(self, resolution: Any) -> None:
+        """Raise ValueError unless variables on that grid give inputs on it."""
+        if resolution is None:
+            return
+        if resolution is not np.float32 and not as_magnitude(resolution, "resolution").any():
+            return
+        if isinstance(controls := self.controls, Gains):
+            raise ValueError("resolution has no use with a Policy: a rig rounds u, and not gains")
+        if controls.gain is not None:
+            raise ValueError("resolution has no use with a Feedback: a rig rounds u, and not v")
+        if controls.weights is not None and not np.isin(controls.weights, (0, 1)).all():
+            raise ValueError(
+                "resolution cannot be kept with a spline, whose inputs lie between the steps of "
+                "the grid. Use held Knots, or the full sequence."
+            )
+        if controls.offset.any():
+            raise ValueError(
+                "resolution cannot be kept with knots that do not express the safe start. Give a "
+                "start that is constant over each knot, or search over the full sequence."
+            )
 
-def search_over(over: Over, setup: Setup, safe_start: Callable[[], Array]) -> Search:
+    def check_provable(self, space: gym.spaces.Box) -> None:
+        """Raise ValueError if the inputs round by more than a proof in the variables allows for."""
+        offset = self.controls.offset if isinstance(self.controls, Linear) else np.zeros(1)
+        if space.dtype == np.float32 and np.abs(offset).max() > MAX_FLOAT32_OFFSET:
+            raise ValueError(
+                "these knots are too far from the safe start for a proof in float32. Use more "
+                "knots or the full sequence, or state the effect of rounding the inputs as noise."
+            )
+
+
+def check_size(over: Over, horizon: int, inputs: int = 1, constraints: int = 0) -> None:
+    """Raise ValueError if the search is past the size limits, before anything is built for it."""
+    if isinstance(over, Policy):
+        variables = as_vector(over.gains, "gains").size
+    else:
+        variables = inputs * (min(over.count, horizon) if isinstance(over, Knots) else horizon)
+    if variables > MAX_VARIABLES:
+        raise ValueError(
+            f"a horizon of {horizon:,} gives {variables:,} or more free variables, and the size "
+            f"limit is {MAX_VARIABLES}. Use a shorter one, or search over a few Knots (--knots)."
+        )
+    if max(horizon, constraints) * variables > MAX_JACOBIAN:
+        raise ValueError(
+            f"the constraints of {horizon:,} steps times {variables} variables are past the size "
+            f"limit of {MAX_JACOBIAN:,}. Use a shorter horizon, or fewer variables."
+        )
+
+
+def search_over(
+    over: Over, setup: Setup, safe_start: Callable[[], Array], may_be_fixed: bool = False
+) -> Search:
+    """`may_be_fixed` says that bounds are yet to come, which can leave fewer variables free."""
+    if not may_be_fixed or isinstance(over, Knots):
+        low, high = setup.limits
+        check_size(over, setup.horizon, int((low < high).sum()), len(setup.names()))
     # A plant's simulator reports an input beyond its limits. A rig is never sent one.
     limits = None if setup.simulated else setup.limits
     if over is None:

@@ -9,9 +9,11 @@ import numpy as np
 
 from safectrl._arrays import Array, as_count
 from safectrl._control.env import PlantEnv
+from safectrl._control.layers import Env, layers, states_itself
 from safectrl._control.model import Model
 from safectrl._control.plant import Plant, as_sequence, built
-from safectrl._control.registry import Env, Source, make
+from safectrl._control.registry import Source, make
+from safectrl._driver.settings import MAX_JACOBIAN
 
 Constraints = Callable[[Any, Any, dict[str, Any]], Any]
 
@@ -21,6 +23,8 @@ class Setup:
     """`plant` is the environment's model: it is that plant's simulator, or a rig with it.
 
     Leaving a `with` block closes the environment if it was `made` here, and never the user's own.
+    What is known of a layer holds only for actions that reach it unchanged. That is enforced down
+    to the layer at `start_depth` in the first rollout, and at `search_depth` in all.
     """
 
     env: Env
@@ -29,6 +33,8 @@ class Setup:
     seed: int
     plant: Plant | None
     made: bool = False
+    start_depth: int = 0
+    search_depth: int = 0
 
     @classmethod
     def of(
@@ -38,23 +44,20 @@ class Setup:
         constraints: Constraints | None = None,
         seed: int = 0,
     ) -> Self:
-        horizon = None if horizon is None else as_count(horizon, "horizon")
-        env = make(source, horizon)
-        if not isinstance(space := env.action_space, gym.spaces.Box) or space.dtype is None:
-            raise ValueError(f"the action space must be a Box of real numbers, got {space}")
-        if space.dtype.kind != "f":
-            raise ValueError(f"the action space must hold floats, got {space.dtype}")
+        horizon = None if horizon is None else _as_horizon(horizon)
         if constraints is not None and not callable(constraints):
             raise ValueError("constraints must be a function of (observation, action, info)")
-        constraints = constraints or _own_constraints(env)
-        return cls(
-            env,
-            _horizon(env, horizon),
-            constraints,
-            seed,
-            _plant(env, constraints),
-            env is not source,
-        )
+        env = make(source, horizon)
+        made = env is not source
+        try:
+            _check_actions(env.action_space)
+            constraints = constraints or _own_constraints(env)
+            plant = _plant(env, constraints)
+            return cls(env, _horizon(env, horizon), constraints, seed, plant, made)
+        except ValueError:
+            if made:
+                env.close()
+            raise
 
     def __enter__(self) -> Self:
         return self
@@ -114,6 +117,12 @@ class Setup:
             return None
         return getattr(owner, name) if _own_horizon(owner) in (None, self.horizon) else None
 
+    def depth(self, fact: str) -> int:
+        """How many wrappers lie above the layer that states a fact, itself or by its plant."""
+        owner = _owner(self.env, fact) if _stated(self.env, fact) is not None else None
+        owner = owner or _owner(self.env, "plant") or self.env
+        return [layer is owner for layer in layers(self.env)].index(True)
+
     def rows_at_the_edge(self, inputs: Array) -> list[int]:
         """The input limits that `inputs` lie on, and that are the action space's own."""
         if (plant := self.plant) is None:
@@ -122,7 +131,7 @@ class Setup:
             index
             for index, row in enumerate(built(plant).rows)
             for j, name in enumerate(plant.inputs)
-            if name == plant.limits[row.limit].name and row.step < self.horizon
+            if name == plant.limits[row.limit].name and row.step < len(inputs)
             if inputs[row.step, j] == row.bound == self.limits[int(row.sign > 0), j]
         ]
 
@@ -138,13 +147,29 @@ class Setup:
         ]
 
 
+def _check_actions(space: gym.Space[Any]) -> None:
+    if not isinstance(space, gym.spaces.Box) or space.dtype is None:
+        raise ValueError(f"the action space must be a Box of real numbers, got {space}")
+    if space.dtype.kind != "f":
+        raise ValueError(f"the action space must hold floats, got {space.dtype}")
+
+
+def _as_horizon(value: Any) -> int:
+    if (horizon := as_count(value, "horizon")) > MAX_JACOBIAN:
+        raise ValueError(
+            f"horizon is {horizon:,}, and the size limit is {MAX_JACOBIAN:,} steps times "
+            "variables. Use fewer and longer steps."
+        )
+    return horizon
+
+
 def _attribute(env: Env, name: str) -> Any:
     return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
 
 
 def _owner(env: Env, name: str, opaque: type = gym.ActionWrapper) -> Env | None:
     """The layer that states a fact, unless it lies beneath a wrapper that changes the inputs."""
-    if hasattr(env, name):
+    if states_itself(env, name):
         return env
     if not isinstance(env, gym.Wrapper) or isinstance(env, opaque):
         return None
@@ -192,4 +217,4 @@ def _horizon(env: Env, asked: int | None) -> int:
             f"horizon is {horizon}, but the environment's episodes end after {most} steps. "
             "Make the environment with a longer one."
         )
-    return as_count(horizon, "horizon")
+    return _as_horizon(horizon)

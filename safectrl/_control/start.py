@@ -11,6 +11,7 @@ from safectrl._arrays import Array
 from safectrl._control.encoding import Linear
 from safectrl._control.layout import Layout
 from safectrl._control.plant import as_sequence, built, common_band
+from safectrl._control.replay import fingerprints
 from safectrl._control.rig import Rig, split_trace
 from safectrl._control.search import Search
 from safectrl._control.setup import Setup
@@ -24,9 +25,11 @@ from safectrl._driver.settings import Problem
 class Start:
     """The safe sequence: the caller's, the environment's, or one proposed from the model."""
 
-    def __init__(self, setup: Setup, x0: Any, may_propose: bool) -> None:
+    def __init__(
+        self, setup: Setup, x0: Any, may_propose: bool, on_termination: str = "unsafe"
+    ) -> None:
         self._setup, self._x0, self._may_propose = setup, x0, may_propose
-        self.proposed = False
+        self._on_termination, self.proposed = on_termination, False
         self.inputs = cache(self._inputs)
 
     def _inputs(self) -> Array:
@@ -42,6 +45,12 @@ class Start:
             )
         self.proposed = True
         return propose_start(setup.plant, setup.names())[: setup.horizon]
+
+    def guarded(self) -> Setup:
+        """The setup, on which no wrapper may alter a start that comes from beneath it."""
+        if self._x0 is not None or not self.inputs.cache_info().currsize:
+            return self._setup
+        return replace(self._setup, start_depth=self._setup.depth("safe_start"))
 
     def first_point(self, search: Search, journal: FilePath | None) -> tuple[Array, Reading | None]:
         """x0 in the search's variables, and the reading there if it took a rollout to find it."""
@@ -59,11 +68,14 @@ class Start:
             nominal = built(setup.plant).nominal.first(len(inputs))
             states = nominal.simulate(lambda k, _: inputs[k])[0]
             return search.start_from(inputs, states), None
-        reading = Rig(setup, Linear.full(*inputs.shape)).measure(inputs.ravel(), 0)
+        rig = Rig(self.guarded(), Linear.full(*inputs.shape), on_termination=self._on_termination)
+        reading = rig.measure(inputs.ravel(), 0)
         assert reading.trace is not None
-        if len(reading.trace) <= setup.horizon or not np.isfinite(reading.trace[:-1]).all():
+        if reading.tripped or not np.isfinite(reading.trace[:-1]).all():
             raise ValueError("the start is not safe: its episode ended early or gave NaN")
-        return search.start_from(*split_trace(reading.trace, setup.inputs)), reading
+        applied, states = split_trace(reading.trace, setup.inputs)
+        states = np.pad(states, [(0, setup.horizon - len(applied)), (0, 0)], mode="edge")
+        return search.start_from(np.vstack([applied, inputs[len(applied) :]]), states), reading
 
     def described(self, problem: Problem, search: Search) -> Problem:
         """The problem with all that plots, and a later check for the same problem, will need."""
@@ -77,7 +89,9 @@ class Start:
                 "the seed": setup.seed,
                 "what is searched over": search.label,
                 "a limit": setup.names(),
+                "on_termination": self._on_termination,
             },
+            "fingerprints": fingerprints(setup),
             "fingerprint": self._fingerprint(search).tolist(),
             "layout": asdict(layout),
         }
@@ -90,7 +104,10 @@ class Start:
 
     def explain(self, error: ValueError, ended_early: bool) -> str:
         if ended_early:
-            return f"{error} Its episode ended before the horizon, which counts as unsafe."
+            return (
+                f"{error} Its episode ended before the horizon, which counts as unsafe. "
+                "If it terminates at a goal, pass on_termination='done'."
+            )
         if not self.proposed:
             return f"{error}{self._hint()}"
         return (
@@ -105,7 +122,7 @@ class Start:
         on_limit = any(
             (band[:, : len(u)] == u).any() for band, u in zip(bands, self.inputs().T, strict=True)
         )
-        return " An input lies on its limit: move it a little inside." * on_limit
+        return " An input lies on its limit: move it a little inside." if on_limit else ""
 
     def _fingerprint(self, search: Search) -> Array:
         """Numbers that change if the inputs' meaning does, or the equations of a simulator."""
