@@ -5,17 +5,31 @@ import numpy as np
 
 from safectrl._arrays import Array
 from safectrl._control.model import Model
-from safectrl._control.plant import Plant
+from safectrl._control.plant import Plant, built
 from safectrl._control.shooting import solve
+from safectrl._subproblem.interrupts import interruptible
 
 SUGGESTED_MARGIN = 1.5  # on the largest values sampled
 PATH_POINTS = 5  # from the start to the optimum; each also has neighbours on all sides
 WORK = 20_000  # variables squared times neighbours, so that a large problem takes seconds too
+MAX_HESSIAN_ENTRIES = 10**8  # of all constraints together, which are held at once
 DIFFERENCE = 1e-6  # the change of the constraints over which the exact gradients are differenced
 
 
+def can_sample(plant: Plant) -> bool:
+    """Do the constraints' Hessians fit in memory?"""
+    variables = plant.horizon * len(plant.inputs)
+    return max(len(built(plant).rows), variables) * variables**2 <= MAX_HESSIAN_ENTRIES
+
+
+@interruptible()
 def sample_constants(plant: Plant, model: Model, start: Array) -> tuple[Array, Array]:
     """The largest gradient length and Hessian norm (m,) of each constraint that were found."""
+    if not can_sample(plant):
+        raise ValueError(
+            f"a horizon of {plant.horizon:,} is too long to sample constants over; "
+            "choose a shorter one with --horizon"
+        )
     inputs = ca.MX.sym("inputs", start.size)
     table = ca.reshape(inputs, start.shape[1], -1)
     constraints = model.shoot(lambda k, _: table[:, k])[1]

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from safectrl._arrays import Array
 from safectrl._control.plant import Plant
 
+MAX_LINES = 10  # as many as there are colours
+
 
 def frame(plant: Plant, states: Array) -> Any:
     """The plant's own sketch of its last state or else its states so far, as (height, width, 3)."""
@@ -17,9 +19,10 @@ def frame(plant: Plant, states: Array) -> Any:
     if plant.draw is not None:
         plant.draw(axes, states[-1].copy())
     else:
-        lines = axes.plot(states, marker=".")
+        lines = axes.plot(states[:, :MAX_LINES], marker=".")
         axes.set(xlim=(0, plant.horizon), xlabel="step")
-        for text in axes.legend(lines, list(plant.states), loc="upper right").get_texts():
+        names = list(plant.states)[:MAX_LINES]
+        for text in axes.legend(lines, names, loc="upper right").get_texts():
             text.set_parse_math(False)
     canvas: Any = FigureCanvasAgg(figure)
     canvas.draw()

@@ -9,6 +9,11 @@ from numpy.typing import ArrayLike
 
 from safectrl._arrays import Array, as_array, one_each
 
+EQUALITY = (
+    "An equality leaves no room for a safe probe: allow a band around the value, such as "
+    "low=value - tolerance and high=value + tolerance, or put the distance from it in the cost."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Limit:
@@ -63,10 +68,10 @@ def band(limit: Limit, horizon: int) -> Array:
             f"{field}: steps must be a list of whole numbers below the horizon, {horizon}"
         ) from None
     low, high = np.where(holds, given, [[-np.inf], [np.inf]])
-    for k in np.flatnonzero(~(low < high)):
-        raise ValueError(
-            f"{field} is infeasible: low must be below high, got {low[k]:g} and {high[k]:g}"
-        )
+    if (closed := np.flatnonzero(~(low < high))).size:
+        k = closed[0]
+        fault = f"{field} is infeasible: low must be below high, got {low[k]:g} and {high[k]:g}"
+        raise ValueError(f"{fault}. {EQUALITY}" if low[k] == high[k] else fault)
     if not np.isfinite([low, high]).any():
         raise ValueError(f"{field} limits nothing: give it a low or a high")
     return np.array([low, high])

@@ -8,11 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safectrl._arrays import Array, as_array, as_count, as_magnitude, as_vector, one_each
-from safectrl._control.limit import Limit, Row, band, rows_of
-from safectrl._control.model import Model, build_model
+from safectrl._control.equations import build_models
+from safectrl._control.limit import EQUALITY, Limit, Row, band, rows_of
+from safectrl._control.model import Model
 from safectrl._control.tracing import wants_step
+from safectrl._subproblem.interrupts import interruptible
 
 Constants = ArrayLike | Mapping[str, ArrayLike] | None
+# Far beyond any search, and still built in seconds.
+MOST = {"horizon": 100_000, "substeps": 10_000}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -68,7 +72,7 @@ class Plant:
 
     def __post_init__(self) -> None:
         for name in ("horizon", "substeps"):
-            object.__setattr__(self, name, as_count(getattr(self, name), name))
+            object.__setattr__(self, name, as_steps(getattr(self, name), name))
         object.__setattr__(self, "_built", _build(self))
 
 
@@ -89,6 +93,15 @@ def built(plant: Plant) -> Built:
     return plant._built
 
 
+def as_steps(value: Any, name: str) -> int:
+    """A "horizon" or a number of "substeps" that can be built."""
+    if (count := as_count(value, name)) > MOST[name]:
+        raise ValueError(
+            f"{name} must be at most {MOST[name]:,}, got {count:,}; take fewer and longer steps"
+        )
+    return count
+
+
 def as_sequence(value: Any, horizon: int, inputs: int, name: str) -> Array:
     """Inputs (horizon, inputs), from that shape, from it flattened, or from one row."""
     array = as_array(value, name)
@@ -104,6 +117,7 @@ def as_sequence(value: Any, horizon: int, inputs: int, name: str) -> Array:
     return np.broadcast_to(array, (horizon, inputs)).copy()
 
 
+@interruptible()
 def _build(plant: Plant) -> Built:
     _check_names(plant)
     if plant.dt is not None and not (np.ndim(plant.dt) == 0 and as_magnitude(plant.dt, "dt") > 0):
@@ -117,7 +131,7 @@ def _build(plant: Plant) -> Built:
     bands = [band(limit, plant.horizon) for limit in plant.limits]
     _check_overlaps(plant, bands)
     rows = rows_of(bands, plant.horizon)
-    nominal, true = (build_model(plant, rows, initial, true) for true in (False, True))
+    nominal, true = build_models(plant, rows, initial, _typical_input(plant, bands))
     constants = (_constants(plant, rows, *pair) for pair in (("lipschitz", 1), ("smoothness", 0)))
     return Built(bands, rows, true, nominal, _safe_start(plant, true), *constants)
 
@@ -144,10 +158,24 @@ def _check_names(plant: Plant) -> None:
 
 
 def _check_overlaps(plant: Plant, bands: list[Array]) -> None:
-    for name in {limit.name for limit in plant.limits if limit.of is None}:
-        low, high = common_band(plant, bands, name)
-        for k in np.flatnonzero(low >= high):
-            raise ValueError(f"the limits on {name!r} are infeasible together at step {k}")
+    by_quantity: dict[object, list[Array]] = {}
+    for limit, own in zip(plant.limits, bands, strict=True):
+        same = by_quantity.setdefault(limit.name if limit.of is None else id(limit.of), [])
+        same.append(own)
+        low, high = np.max(same, axis=0)[0], np.min(same, axis=0)[1]
+        if (closed := np.flatnonzero(low >= high)).size:
+            k = closed[0]
+            remedy = EQUALITY if low[k] == high[k] else "Their ranges must overlap."
+            raise ValueError(
+                f"the limits on {limit.name!r} are infeasible together at step {k}. {remedy}"
+            )
+
+
+def _typical_input(plant: Plant, bands: list[Array]) -> Array:
+    """For each input, the middle of its limits at the last step, or its one limit, or else 0."""
+    sides = [common_band(plant, bands, name)[:, -1] for name in plant.inputs]
+    finite = [side[np.isfinite(side)] for side in sides]
+    return np.array([side.mean() if side.size else 0.0 for side in finite])
 
 
 def common_band(plant: Plant, bands: list[Array], name: str) -> Array:

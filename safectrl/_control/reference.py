@@ -45,8 +45,9 @@ def reference(env: Source, model: str = "true", *, horizon: int | None = None) -
     """
     if model not in ("true", "nominal"):
         raise ValueError(f"model must be 'true' or 'nominal', got {model!r}")
-    setup = Setup.of(env, horizon)
-    if (plant := setup.plant) is None:
+    with Setup.of(env, horizon) as setup:
+        plant = setup.plant
+    if plant is None:
         raise ValueError("IPOPT needs a model, and this environment has none: declare a Plant")
     if setup.horizon != plant.horizon:
         raise ValueError(f"horizon must be the environment's own, {plant.horizon}")

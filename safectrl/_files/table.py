@@ -12,6 +12,7 @@ from safectrl._files.layout import Layout
 from safectrl._files.named import named_layout
 from safectrl._files.numerals import check_marks, value_of
 from safectrl._files.rows import Row
+from safectrl._files.size import within_size
 from safectrl._files.times import check_order
 from safectrl._files.unnamed import unnamed_layout
 from safectrl._files.wanted import Wanted
@@ -22,6 +23,7 @@ def read_table(text: str, wanted: Wanted) -> Array:
     """The inputs in `text`, as (horizon, inputs)."""
     if not text.strip():
         raise ValueError(f"the file is empty; write {wanted.horizon} rows of {wanted.listed}")
+    text = within_size(text, wanted)
     body, inputs, times = _as_written(text, wanted) or _detected(text, wanted)
     values = [[value_of(row.cell(column)) for column in inputs] for row in body]
     _check_length(body, wanted.horizon)

@@ -90,3 +90,34 @@ def test_the_nominal_plan_is_replayed_on_the_true_plant():
     cost, constraints = RolloutOracle(cart())(plan.x)
     assert (plan.fun, *plan.constraints) == pytest.approx((cost, *constraints))
     assert plan.predicted_fun == pytest.approx(reference(cart(disturbance=None)).fun)
+
+
+@pytest.mark.parametrize("name", ["horizon", "substeps"])
+def test_an_absurd_size_is_refused_first(name):
+    with pytest.raises(ValueError, match=f"{name} must be at most .*got 1,000,000,000"):
+        cart(**{name: 10**9})
+
+
+def test_a_long_horizon_is_built_and_too_much_for_ipopt():
+    plant = cart(horizon=20_000)
+    with pytest.raises(ValueError, match=r"20,000 .* too large for IPOPT"):
+        reference(plant)
+    with pytest.raises(ValueError, match="change at every step"):
+        cart(horizon=20_000, stage_cost=lambda x, u, k: k * u[0])
+
+
+def power(x, u):
+    return x[1] * u[0]
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        [Limit("speed", 1, 1)],
+        [Limit("speed", low=1, steps=[-1]), Limit("speed", high=1)],
+        [Limit("least", low=1, of=power), Limit("most", high=1, of=power)],
+    ],
+)
+def test_an_equality_is_told_to_become_a_band(limits):
+    with pytest.raises(ValueError, match=r"An equality .* allow a band"):
+        cart(limits=limits)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from safectrl import SensorNoise, Status, make, minimize, optimize
+from safectrl._cli.workers import _OnDask
+from safectrl._driver import executors
 from toys import DISC, TWO_STATE, disc, two_state
 from watch import Watched
 
@@ -65,3 +67,57 @@ def test_a_pool_that_breaks_ends_the_run_and_the_journal_resumes(tmp_path):
         result = minimize(Crash(), journal=journal, executor=processes, **DISC)
     assert (result.status, result.nfev) == (Status.ORACLE_ERROR, earlier.nfev)
     assert minimize(disc, journal=journal, **DISC).success
+
+
+def test_a_pool_that_cancels_its_queue_ends_the_run():
+    submitted = threading.Semaphore(0)
+
+    class Pool(ThreadPoolExecutor):
+        def submit(self, *call):
+            future = super().submit(*call)
+            submitted.release()
+            return future
+
+    def oracle(x):
+        if x.any():
+            assert all(submitted.acquire(timeout=30) for _ in range(4))
+            pool.shutdown(wait=False, cancel_futures=True)
+        return 0.0, [-1.0]
+
+    with Pool(1) as pool:
+        result = minimize(oracle, np.zeros(3), executor=pool)
+    assert (result.status, result.nfev) == (Status.ORACLE_ERROR, 2)
+    assert "cancelled" in result.message
+
+
+@pytest.fixture
+def client():
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(
+        processes=False,
+        n_workers=1,
+        host="127.0.0.1",
+        protocol="tcp",
+        dashboard_address="127.0.0.1:0",
+    ) as client:
+        yield client
+
+
+def test_a_dask_client_is_told_how_to_become_an_executor(client):
+    with pytest.raises(ValueError, match=r"client.get_executor\(pure=False\)"):
+        minimize(disc, executor=client, **DISC)
+
+
+@pytest.mark.parametrize("executor_of", [_OnDask, lambda client: client.get_executor(pure=False)])
+def test_losing_the_last_dask_worker_ends_the_run(client, executor_of, monkeypatch):
+    monkeypatch.setattr(executors, "WORKERLESS_SECONDS", 0)
+    worker = client.cluster.workers[0]
+    with executor_of(client) as pool:
+        result = minimize(
+            disc,
+            executor=pool,
+            callback=lambda _: client.sync(worker.close),
+            **DISC,
+        )
+    assert (result.status, result.nit) == (Status.ORACLE_ERROR, 1)
+    assert "no workers left" in result.message
