@@ -23,6 +23,9 @@ FIXED_STYLES: dict[str, dict[str, Any]] = {
     "IPOPT": {"color": "black", "linestyle": "--", "linewidth": 1},
 }
 COLOURS = [f"C{index}" for index in (0, 1, 2, 4, 9, 6, 8)]  # Matplotlib's, less those above
+MAX_PANELS = 24  # more cannot be read, and their layout takes minutes
+# A signal, its values on each curve, and whether they are held between steps.
+Panel = tuple[Signal, list[Array], bool]
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,11 @@ def save_figure(
         {"color": colour, "linewidth": 1.4 if i else 3} for i, colour in enumerate(cycle(COLOURS))
     )
     styles = [FIXED_STYLES.get(curve.label) or next(free) for curve in curves]
-    count = len(layout.states + layout.paths + layout.inputs) if layout else 0
+    signals = _signals(layout, curves) if layout else []
+    if len(signals) > MAX_PANELS:
+        title = f"{title} ({MAX_PANELS} of {len(signals):,} signals)"
+        signals = _most_telling(signals)
+    count = len(signals)
     columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
     rows = -(-count // columns) if count else 0
     # Users' names are text, not formulas.
@@ -56,7 +63,7 @@ def save_figure(
         handles: dict[str, Any] = {}
         if layout is not None:
             panels = grid[0].subgridspec(rows, columns)
-            for index, (signal, values, held) in enumerate(_signals(layout, curves)):
+            for index, (signal, values, held) in enumerate(signals):
                 axes = figure.add_subplot(panels[index])
                 handles |= _draw_signal(axes, signal, values, held, layout.dt, curves, styles)
         left, right = (figure.add_subplot(spec) for spec in _pair(grid[-1]))
@@ -76,8 +83,7 @@ def _pair(spec: Any) -> list[Any]:
     return [halves[0], halves[1]]
 
 
-def _signals(layout: Layout, curves: Sequence[Curve]) -> list[tuple[Signal, list[Array], bool]]:
-    """Each signal, its values on each curve, and whether they are held between steps."""
+def _signals(layout: Layout, curves: Sequence[Curve]) -> list[Panel]:
     return [
         *((s, [c.states[:, i] for c in curves], False) for i, s in enumerate(layout.states)),
         *(
@@ -86,6 +92,12 @@ def _signals(layout: Layout, curves: Sequence[Curve]) -> list[tuple[Signal, list
         ),
         *((s, [c.inputs[:, j] for c in curves], True) for j, s in enumerate(layout.inputs)),
     ]
+
+
+def _most_telling(panels: list[Panel]) -> list[Panel]:
+    """MAX_PANELS of them, in order: limited states first, then inputs, then the other states."""
+    ranks = [1 if held else 0 if np.isfinite(s.band).any() else 2 for s, _, held in panels]
+    return [panels[i] for i in np.sort(np.argsort(ranks, kind="stable")[:MAX_PANELS])]
 
 
 def _draw_signal(

@@ -3,11 +3,11 @@
 import argparse
 import sys
 from collections.abc import Sequence
-from contextlib import redirect_stdout
 from importlib.metadata import version
 
 from safectrl._cli import check, compare, listing, new, run, show
 from safectrl._cli.output import Output
+from safectrl._cli.streams import escape_what_cannot_be_encoded, private_stdout
 
 COMMANDS = {
     "list": listing,
@@ -21,10 +21,11 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 the run failed or sampled an unsafe point, 2 bad input."""
+    escape_what_cannot_be_encoded()
     args = _parser().parse_args(argv)
-    output = Output(sys.stdout, as_json=args.json)
     try:
-        with redirect_stdout(sys.stderr):  # a plant that prints must not spoil the JSON
+        with private_stdout(until_exit=args.json and argv is None) as stdout:
+            output = Output(stdout, as_json=args.json)
             return 0 if COMMANDS[args.command].main(args, output) else 1
     except (ValueError, OSError) as error:
         print(f"safectrl {args.command}: {error}", file=sys.stderr)

@@ -10,6 +10,7 @@ from safectrl._arrays import Array
 from safectrl._control.layout import Layout
 from safectrl._control.noise import SensorNoise
 from safectrl._control.parameterisations import Feedback, Knots
+from safectrl._control.plant import as_steps
 from safectrl._control.search import Over
 from safectrl._control.setup import Setup
 from safectrl._files import read_inputs
@@ -20,6 +21,12 @@ def add_environment(parser: ArgumentParser) -> None:
     parser.add_argument("--start", metavar="FILE", help="safe inputs, as CSV or .npy")
     parser.add_argument("--horizon", metavar="N", type=int, help="steps per rollout")
     parser.add_argument("--seed", metavar="N", type=int, default=0, help="for resets and noise")
+    parser.add_argument(
+        "--on-termination",
+        choices=("unsafe", "done"),
+        default="unsafe",
+        help="an episode that terminates is unsafe (the default), or has reached its goal",
+    )
 
 
 def add_search(parser: ArgumentParser) -> None:
@@ -50,7 +57,8 @@ def add_noise(parser: ArgumentParser) -> None:
 def load_setup(args: Namespace) -> Setup:
     if args.seed < 0:
         raise ValueError(f"--seed must be at least 0, got {args.seed}")
-    return Setup.of(args.env, args.horizon, seed=args.seed)
+    horizon = None if args.horizon is None else as_steps(args.horizon, "horizon")
+    return Setup.of(args.env, horizon, seed=args.seed)
 
 
 def with_noise(args: Namespace, setup: Setup) -> Setup:
@@ -84,6 +92,7 @@ def search_settings(args: Namespace, setup: Setup) -> dict[str, Any]:
         "over": over(args),
         "horizon": setup.horizon,
         "seed": setup.seed,
+        "on_termination": args.on_termination,
         "use_nominal": not args.no_nominal,
         "use_constants": not args.no_constants,
         "lipschitz": args.lipschitz,

@@ -10,28 +10,36 @@ from safectrl._cli.output import Output
 from safectrl._control.check import check
 from safectrl._control.constants import SUGGESTED_MARGIN
 from safectrl._control.plant import Plant, built
+from safectrl._control.setup import Setup
 from safectrl._driver.errors import as_bad_input
+from safectrl._subproblem.interrupts import interruptible
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     arguments.add_environment(parser)
-    parser.add_argument("--suggest", action="store_true", help="sample constants from the model")
+    about = "sample constants from the simulated true plant; for a rig, from its nominal model"
+    parser.add_argument("--suggest", action="store_true", help=about)
 
 
 def main(args: Namespace, output: Output) -> bool:
-    setup = arguments.load_setup(args)
+    with arguments.load_setup(args) as setup:
+        return _check(args, setup, output)
+
+
+def _check(args: Namespace, setup: Setup, output: Output) -> bool:
     if args.suggest and setup.whole_plant is None:
         raise ValueError(f"--suggest needs a model of {setup.horizon} steps, and there is none")
-    with as_bad_input("the environment"):
-        report = check(setup, arguments.load_start(args, setup), args.suggest)
+    with as_bad_input("the environment"), interruptible():
+        report = check(setup, arguments.load_start(args, setup), args.suggest, args.on_termination)
     fit = all(finding.verdict != "failed" for finding in report.findings)
     output.data({"ok": fit, "findings": report.findings, "suggested": report.suggested})
     output.table(("check", "verdict", "detail"), [tuple(vars(f).values()) for f in report.findings])
     if report.suggested and setup.plant is not None:
+        source = "simulated true plant" if setup.simulated else "nominal model"
         output.line(
             f"\nSuggested constants, sampled and not proved: {SUGGESTED_MARGIN} times the largest "
-            "derivatives found at safe\npoints near the way to the optimum. A run is certified "
-            "only as far as they hold. For your Plant:\n"
+            f"derivatives of the\n{source} found at safe points near the way to the optimum.\n"
+            "A run is certified only as far as they hold. For your Plant:\n"
         )
         for name, values in report.suggested.items():
             output.line(f"    {name}={{\n{_by_limit(setup.plant, values)}    }},")

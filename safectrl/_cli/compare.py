@@ -1,6 +1,7 @@
 """Set the start, the nominal plan, the methods and IPOPT side by side: one table, one figure."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,13 @@ import numpy as np
 from safectrl._arrays import as_count
 from safectrl._baselines import SCIPY_METHODS
 from safectrl._cli import arguments
+from safectrl._cli.between import HEADING, between_steps, in_words
 from safectrl._cli.contest import Contest, Entry
 from safectrl._cli.output import Output, progress
 from safectrl._control.layout import Layout
+from safectrl._control.plant import built
 from safectrl._control.setup import Setup
+from safectrl._control.shooting import can_solve
 from safectrl._driver.errors import as_bad_input
 from safectrl._methods import METHODS, make_method
 
@@ -34,9 +38,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace, output: Output) -> bool:
-    setup, methods = arguments.load_setup(args), _methods(args.methods)
+    with arguments.load_setup(args) as setup:
+        return _compare(args, setup, output)
+
+
+def _compare(args: Namespace, setup: Setup, output: Output) -> bool:
+    methods = _methods(args.methods)
     budget = as_count(BUDGET if args.max_evals is None else args.max_evals, "--max-evals")
     contest = Contest(setup, arguments.search_settings(args, setup) | {"max_evals": budget})
+    contest.check_size()
     lacking = [name for name in methods if name in METHODS and not contest.can_run(name)]
     need = f"{' and '.join(lacking)} cannot run without --lipschitz and --smoothness"
     if lacking and args.methods:
@@ -50,19 +60,30 @@ def main(args: Namespace, output: Output) -> bool:
         with progress(name, budget if name in METHODS else None) as bar:
             entries.append(contest.safe(name, bar) if name in METHODS else contest.scipy(name))
     optimum = None
-    if setup.simulated and setup.whole_plant is not None:
+    if obstacle := _why_no_plans(setup):
+        notes.append(f"Left out: IPOPT and the nominal plan, since {obstacle}.")
+    else:
         entries.insert(1, contest.plan("nominal plan", "nominal"))
         entries.append(contest.plan("IPOPT", "true"))
         optimum = None if entries[-1].failed else entries[-1].cost
-    else:
-        notes.append(
-            "Left out: IPOPT and the nominal plan, since there is no model of the true plant."
-        )
+    entries = [_with_between_steps(setup, entry) for entry in entries]
 
     figure = args.out / f"{arguments.short_name(args.env)}-compare.png"
     _plot(figure, args.env, setup, entries, optimum)
     _report(output, entries, optimum, notes, figure)
     return not any(entry.failed for entry in entries)
+
+
+def _why_no_plans(setup: Setup) -> str:
+    if not setup.simulated or setup.whole_plant is None:
+        return "there is no model of the true plant"
+    return "" if can_solve(built(setup.whole_plant).true) else "the model is too large for IPOPT"
+
+
+def _with_between_steps(setup: Setup, entry: Entry) -> Entry:
+    if not np.isfinite(entry.cost):
+        return entry
+    return replace(entry, between_steps=between_steps(setup, entry.rollout[0]))
 
 
 def _methods(given: list[str] | None) -> list[str]:
@@ -91,7 +112,11 @@ def _report(
     whole = np.nan if optimum is None or optimum == entries[0].cost else entries[0].cost - optimum
     gaps = [(entry.cost - (optimum or 0)) / whole for entry in entries]
     pairs = list(zip(entries, gaps, strict=True))
-    rows = [{key: getattr(entry, key) for key in FIELDS} | {"gap": gap} for entry, gap in pairs]
+    rows = [
+        {key: getattr(entry, key) for key in FIELDS}
+        | {"gap": gap, "between_steps": entry.between_steps}
+        for entry, gap in pairs
+    ]
     output.data({"rows": rows, "notes": notes, "figure": str(figure)})
     output.table(
         ("", "cost", "gap", "worst constraint", "rollouts", "unsafe", "time (s)"),
@@ -116,7 +141,15 @@ def _report(
         output.line(f"Certified safe from the stated constants: {', '.join(certified)}.")
     for note in [*(f"{entry.name}: {entry.note}" for entry in entries if entry.note), *notes]:
         output.line(note)
+    _report_between_steps(output, entries)
     output.line(f"Figure: {figure}")
+
+
+def _report_between_steps(output: Output, entries: list[Entry]) -> None:
+    found = {entry.name: entry.between_steps for entry in entries}
+    lines = [f"  {name}: {in_words(own)}." for name, own in found.items() if own is not None]
+    if lines:
+        output.line("\n".join([HEADING, *lines]))
 
 
 def _number(value: float | None, form: str) -> str:

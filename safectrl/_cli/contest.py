@@ -1,7 +1,7 @@
 """The entries of a comparison: the start, each method, and the two IPOPT plans."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -11,8 +11,9 @@ import numpy as np
 from safectrl._arrays import Array
 from safectrl._baselines import Counted, best_so_far, run_scipy
 from safectrl._cli.output import went_well
+from safectrl._control.between import Overshoot
 from safectrl._control.check import feasible_start
-from safectrl._control.constants import SUGGESTED_MARGIN, sample_constants
+from safectrl._control.constants import SUGGESTED_MARGIN, can_sample, sample_constants
 from safectrl._control.optimize import optimize
 from safectrl._control.plant import built
 from safectrl._control.reference import reference
@@ -21,9 +22,10 @@ from safectrl._control.search import search_over
 from safectrl._control.setup import Setup
 from safectrl._control.start import Start
 from safectrl._driver.reading import Reading
-from safectrl._driver.settings import as_bounds
+from safectrl._driver.settings import Problem, as_bounds
 from safectrl._methods import METHODS
 from safectrl._result import History, Result, Status
+from safectrl._subproblem.interrupts import interruptible
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Entry:
     certified: bool = False
     note: str = ""
     failed: bool = False
+    between_steps: list[Overshoot] | None = None
 
 
 class Contest:
@@ -48,10 +51,19 @@ class Contest:
 
     def __init__(self, setup: Setup, settings: dict[str, Any]) -> None:
         self._setup, self._settings = setup, settings
-        self._start = Start(setup, settings["x0"], may_propose=settings["use_nominal"])
+        on_termination = settings["on_termination"]
+        self._start = Start(setup, settings["x0"], settings["use_nominal"], on_termination)
         self._search = search_over(settings["over"], setup, self._start.inputs)
-        self._rig = Rig(setup, self._search.controls)
+        self._rig = Rig(self._start.guarded(), self._search.controls, on_termination=on_termination)
 
+    def check_size(self) -> None:
+        """Raise ValueError, before any rollout, if the problem is too large to search."""
+        size = self._start.inputs().size if self._search.x0 is None else self._search.x0.size
+        names, bounds = self._setup.names(), self._search.bounds
+        inside = np.clip(0, *as_bounds(bounds, size))
+        Problem.parse(inside, bounds, None, names).check_size(len(names))
+
+    @interruptible()
     def start(self) -> Entry:
         reading = self._first[1]
         worst = reading.constraints.max(initial=-np.inf)
@@ -81,7 +93,8 @@ class Contest:
 
     def can_run(self, method: str) -> bool:
         """Are the constants that the method needs stated, or to be had from a simulator?"""
-        return not self._missing(method) or (self._setup.simulated and bool(self._search.stretch))
+        plant = self._setup.plant if self._setup.simulated and self._search.stretch else None
+        return not self._missing(method) or (plant is not None and can_sample(plant))
 
     def safe(self, method: str, callback: Callable[[Result], None] | None) -> Entry:
         missing = self._missing(method) if self.can_run(method) else []
@@ -109,23 +122,29 @@ class Contest:
 
     def scipy(self, method: str) -> Entry:
         x0, best = self._first
+        self._rig.notice(best)
+        safe: list[bool] = []
 
+        @interruptible()
         def oracle(x: Array) -> tuple[float, Array]:
             nonlocal best
             reading = self._rig.measure(x)
-            if (reading.constraints <= 0).all() and reading.cost < best.cost:
+            safe.append(not reading.tripped and bool((reading.constraints <= 0).all()))
+            if safe[-1] and reading.cost < best.cost:
                 best = reading
             return reading.cost, reading.constraints
 
         counted, began = Counted(oracle, self._settings["max_evals"]), perf_counter()
         message = run_scipy(method, counted, x0, *as_bounds(self._search.bounds, x0.size))
         history = counted.history()
+        # A rollout that tripped may have values that look safe, and its cost must not count.
+        history = replace(history, fun=np.where(safe, history.fun, np.nan))
         return Entry(
             f"{method} (unsafe)",
             best_so_far(history)[-1],
             np.fmax.reduce(history.worst),
             len(history),
-            int(np.sum(~(history.worst <= 0))),
+            safe.count(False),
             perf_counter() - began,
             self._rollout(best),
             history,

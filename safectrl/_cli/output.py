@@ -90,10 +90,15 @@ def progress(label: str, budget: int | None) -> Iterator[Callable[[Result], None
         yield update
 
 
+def as_dict(record: Any) -> dict[str, Any]:
+    """A dataclass's fields, not copied."""
+    return {item.name: getattr(record, item.name) for item in fields(record)}
+
+
 def _plain(value: Any) -> Any:
     """`value` in JSON's types; a number that is not finite becomes null."""
     if is_dataclass(value):
-        value = {item.name: getattr(value, item.name) for item in fields(value)}
+        value = as_dict(value)
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

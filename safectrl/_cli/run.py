@@ -6,10 +6,12 @@ from itertools import count
 from pathlib import Path
 
 from safectrl._cli import arguments
+from safectrl._cli.between import between_steps, report_run, save_between
 from safectrl._cli.output import Output, progress, went_well
 from safectrl._cli.stored import FIGURE, INPUTS, JOURNAL, load, save_inputs, save_plot
 from safectrl._cli.workers import executor
-from safectrl._control.optimize import optimize
+from safectrl._control.optimize import ControlResult, optimize
+from safectrl._control.setup import Setup
 from safectrl._methods import DEFAULT_METHOD, METHODS
 from safectrl._result import Status
 
@@ -35,7 +37,22 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace, output: Output) -> bool:
-    setup = arguments.with_noise(args, arguments.load_setup(args))
+    with arguments.load_setup(args) as setup:
+        result, folder = _optimize(args, arguments.with_noise(args, setup))
+        between = None
+        try:
+            saved = _save(result, folder)
+            between = between_steps(setup, result.inputs)
+            if saved:
+                save_between(folder, result.nfev, between)
+        finally:  # a broken limit is named even if a file cannot be written
+            report_run(output, f"{args.env} by {args.method}", result, between)
+    if saved:
+        output.line(f"Saved in {folder}: {JOURNAL}, {INPUTS}, {FIGURE}")
+    return went_well(result)
+
+
+def _optimize(args: Namespace, setup: Setup) -> tuple[ControlResult, Path]:
     settings, folder = arguments.search_settings(args, setup), _folder(args)
     options, is_new = arguments.parse_options(args.option), not folder.exists()
     try:
@@ -60,14 +77,17 @@ def main(args: Namespace, output: Output) -> bool:
         if is_new:
             with suppress(OSError):  # it goes only if it is empty
                 folder.rmdir()
-    output.data(result)
-    output.summary(f"{args.env} by {args.method}", result)
-    if len(result.inputs) and result.status is not Status.JOURNAL_ERROR:
-        stored = load(folder)
-        save_inputs(stored, folder / INPUTS)
-        save_plot(stored, folder / FIGURE)
-        output.line(f"Saved in {folder}: {JOURNAL}, {INPUTS}, {FIGURE}")
-    return went_well(result)
+    return result, folder
+
+
+def _save(result: ControlResult, folder: Path) -> bool:
+    """Write the inputs and the figure, if there is a run to make them from."""
+    if not len(result.inputs) or result.status is Status.JOURNAL_ERROR:
+        return False
+    stored = load(folder)
+    save_inputs(stored, folder / INPUTS)
+    save_plot(stored, folder / FIGURE)
+    return True
 
 
 def _folder(args: Namespace) -> Path:

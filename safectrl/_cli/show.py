@@ -5,6 +5,7 @@ from pathlib import Path
 
 from safectrl._cli import stored
 from safectrl._cli.arguments import make_folder
+from safectrl._cli.between import load_between, report_run
 from safectrl._cli.output import Output
 
 
@@ -28,8 +29,7 @@ def main(args: Namespace, output: Output) -> bool:
     make_folder(folder)
     for name, save in files.items():
         save(run, folder / name)
-    output.data(run.result)
-    output.summary(run.title, run.result)
+    report_run(output, run.title, run.result, load_between(args.run, run.result.nfev))
     output.line(f"Saved in {folder}: {', '.join(files)}")
     return True
 

@@ -3,13 +3,21 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from contextlib import contextmanager
 from typing import Any
 
 from safectrl._arrays import as_count
+from safectrl._driver.loop import POLL
 
 CONNECT_TIMEOUT = 10  # seconds
 
@@ -43,10 +51,22 @@ class _OnDask(ThreadPoolExecutor):
 
     def __init__(self, client: Any) -> None:
         super().__init__(sum(client.nthreads().values()))
-        self._client = client
+        self._client, self._closing = client, threading.Event()
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return super().submit(lambda: self._client.submit(fn, *args, pure=False, **kwargs).result())
+        return super().submit(self._run, fn, *args, **kwargs)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._closing.set()  # a thread that waits on a cluster with no workers would never end
+        super().shutdown(wait, cancel_futures=cancel_futures)
+
+    def _run(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        task, done = self._client.submit(fn, *args, pure=False, **kwargs), threading.Event()
+        task.add_done_callback(lambda _: done.set())
+        while not done.wait(POLL):
+            if self._closing.is_set():
+                raise CancelledError
+        return task.result()
 
 
 def _connect(address: str) -> Any:
@@ -63,6 +83,7 @@ def _connect(address: str) -> Any:
 def _serve() -> None:
     """A worker finishes its rollout on Ctrl-C, and does not outlive a run that was killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    sys.stdout = sys.stderr  # which can print any letter, and holds no JSON
 
     def follow_parent() -> None:
         if (parent := multiprocessing.parent_process()) is not None:

@@ -1,0 +1,55 @@
+"""What `run` and `compare` say about the limits between the steps."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+from safectrl._arrays import Array
+from safectrl._cli.output import Output, as_dict
+from safectrl._control.between import Overshoot, overshoots
+from safectrl._control.setup import Setup
+from safectrl._result import Result
+
+HEADING = "Between the steps, where limits are not enforced:"
+BETWEEN = "between_steps.json"  # `show` has no plant, so `run` leaves its findings beside the run
+
+
+def between_steps(setup: Setup, inputs: Array) -> list[Overshoot] | None:
+    """None unless there are inputs, and a continuous plant's simulator to try them on."""
+    if not setup.simulated or setup.plant is None or setup.plant.dt is None or not len(inputs):
+        return None
+    return overshoots(setup.plant, inputs)
+
+
+def save_between(folder: Path, rollouts: int, found: list[Overshoot] | None) -> None:
+    if found is not None:
+        stored = {"rollouts": rollouts, "between_steps": [asdict(one) for one in found]}
+        (folder / BETWEEN).write_text(json.dumps(stored), encoding="utf-8")
+
+
+def load_between(folder: Path, rollouts: int) -> list[Overshoot] | None:
+    """What `run` found, unless the run has gone on since."""
+    try:
+        stored = json.loads((folder / BETWEEN).read_text(encoding="utf-8"))
+        found = [Overshoot(**one) for one in stored["between_steps"]]
+        return found if stored["rollouts"] == rollouts else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def report_run(output: Output, title: str, result: Result, found: list[Overshoot] | None) -> None:
+    output.data(as_dict(result) | {"between_steps": found})
+    output.summary(title, result)
+    if found is not None:
+        output.line(f"{HEADING} {in_words(found)}.")
+
+
+def in_words(found: list[Overshoot]) -> str:
+    return "; ".join(map(_one, found)) or "no limit was seen to be passed"
+
+
+def _one(found: Overshoot) -> str:
+    share = f" ({100 * found.excess / abs(found.bound):.2g}%)" if found.bound else ""
+    return (
+        f"{found.limit} passes {found.bound:g} by {found.excess:.2g}{share} at {found.time:.4g} s"
+    )
