@@ -42,6 +42,11 @@ class Grid:
             points = np.where(self.step > 0, ticks * step, points)
         return np.clip(points, self.lower, self.upper) + 0.0  # adding 0 turns -0.0 into 0.0
 
+    def holds(self, point: Array) -> bool:
+        """Is `point` on the stated grid? One from before the grid was stated may not be."""
+        single = float(np.finfo(np.float32).eps) * np.abs(point) * (self.step > 0)
+        return bool((np.abs(self.snap(point) - point) <= 2 * ON_TICK * self.step + single).all())
+
     def observe(self, asked: Array, applied: Array) -> None:
         """Learn from a point that was rounded between ask and tell."""
         if np.array_equal(asked, applied):

@@ -17,6 +17,7 @@ class Status(StrEnum):
     PRECISION_LIMIT = "precision_limit"
     MAX_EVALS = "max_evals"
     VIOLATION = "violation"
+    NOT_REPEATABLE = "not_repeatable"
     INVALID_MEASUREMENT = "invalid_measurement"
     ORACLE_ERROR = "oracle_error"
     METHOD_ERROR = "method_error"

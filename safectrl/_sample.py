@@ -42,6 +42,16 @@ class Sample:
         """Bound (m,) on the noise and the rounding of the constraints' values."""
         return self.noise + self.precision * self.magnitude
 
+    @property
+    def values(self) -> Array:
+        """The cost and then the constraints, (1 + m,)."""
+        return np.append(self.cost, self.constraints)
+
+    @property
+    def errors(self) -> Array:
+        """Bound (1 + m,) on the noise and the rounding of those."""
+        return np.append(self.cost_noise + self.precision * abs(self.cost), self.value_error)
+
     def error(self, gradient: Array) -> Array:
         """The constraints' errors (m,), if `gradient` (m, d) is about right. No proof uses it."""
         return np.asarray(self.value_error + np.abs(gradient) @ self.input_error)

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.utils.env_checker import check_env
 
 from safectrl._arrays import Array, as_magnitude, one_each
-from safectrl._control.constants import SUGGESTED_MARGIN, sample_constants
+from safectrl._control.constants import SUGGESTED_MARGIN, can_sample, sample_constants
 from safectrl._control.encoding import Linear
 from safectrl._control.noise import noise_wrappers
 from safectrl._control.plant import built
@@ -47,7 +47,7 @@ def check(setup: Setup, x0: Array | None, suggest: bool, on_termination: str = "
         return Report([feasible], {})
     sampled = None
     stated = any(setup.constant(name) is not None for name in ("lipschitz", "smoothness"))
-    if (plant := setup.whole_plant) and (stated or suggest):
+    if (plant := setup.whole_plant) and (suggest or (stated and can_sample(plant))):
         model = built(plant).true if setup.simulated else built(plant).nominal
         sampled = dict(
             zip(("lipschitz", "smoothness"), sample_constants(plant, model, inputs), strict=True)
@@ -136,7 +136,8 @@ def _constants(setup: Setup, sampled: dict[str, Array] | None, m: int) -> Findin
         if (value := setup.constant(key)) is not None:
             stated[key] = one_each(as_magnitude(value, key), m, key, "constraint")
     if not stated:
-        hint = " `--suggest` samples them from the model." if setup.plant else ""
+        source = "the simulated true plant" if setup.simulated else "the model"
+        hint = f" `--suggest` samples them from {source}." if setup.plant else ""
         return Finding(name, "note", f"None are stated, so runs will not be certified.{hint}")
     if sampled is None:
         return Finding(name, "skipped", "There is no model to compare the stated constants with.")

@@ -14,7 +14,7 @@ import gymnasium as gym
 
 from safectrl._control.env import PlantEnv
 from safectrl._control.layers import Env
-from safectrl._control.plant import Plant
+from safectrl._control.plant import Plant, as_steps
 
 GROUP, NAMESPACE = "safectrl.envs", "safectrl"
 Source = Env | Plant | str | os.PathLike[str]
@@ -59,7 +59,7 @@ def make(source: Source, horizon: int | None = None, render_mode: str | None = N
 
     `horizon` changes the number of steps of a declared plant. An environment is returned as it is.
     """
-    settings = {} if horizon is None else {"horizon": horizon}
+    settings = {} if horizon is None else {"horizon": as_steps(horizon, "horizon")}
     if isinstance(source, gym.Env):
         return source
     if isinstance(source, Plant):

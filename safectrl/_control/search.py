@@ -41,13 +41,13 @@ class Search:
         return (inputs - states[:-1] @ self.controls.gain.T).ravel()
 
     def check_resolution(self, resolution: Any) -> None:
-        """Raise ValueError unless variables on that grid give inputs on it."""
+        """Raise ValueError if variables on that grid give a sequence of inputs off it."""
         if resolution is None:
             return
         if resolution is not np.float32 and not as_magnitude(resolution, "resolution").any():
             return
         if isinstance(controls := self.controls, Gains):
-            raise ValueError("resolution has no use with a Policy: a rig rounds u, and not gains")
+            return  # it is the step of the gains
         if controls.gain is not None:
             raise ValueError("resolution has no use with a Feedback: a rig rounds u, and not v")
         if controls.weights is not None and not np.isin(controls.weights, (0, 1)).all():

@@ -9,6 +9,12 @@ from safectrl._driver.settings import Assumptions, Problem
 from safectrl._safety import Envelope
 from safectrl._sample import Sample
 
+# What readings can show of their own errors, and the remedy.
+ERRORS = {
+    "repeatability": "did not repeat. State its error as `noise` or `noise_std`.",
+    "resolution": "is read in steps that no stated noise covers. State the step as `noise`.",
+}
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -63,6 +69,9 @@ def caveat(
     problem: Problem, assumptions: Assumptions, refuted: dict[str, int], unproved: int
 ) -> str:
     """Why a run is not certified; empty if nothing here stands against it."""
+    for name, fault in ERRORS.items():
+        if name in refuted:
+            return f"Not certified: {problem.name(refuted[name])} {fault}"
     if refuted:
         wrong = " and ".join(f"{name} of {problem.name(row)}" for name, row in refuted.items())
         return (

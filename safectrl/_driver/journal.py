@@ -1,12 +1,14 @@
 """The journal file: SQLite, with numbers as little-endian float64 and the rest as JSON."""
 
 import json
+import logging
 import os
 import sqlite3
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,8 @@ from safectrl._driver.settings import Assumptions, Problem
 
 FORMAT = 1  # kept in SQLite's user_version
 SIGNATURE = b"SAFE"  # kept in SQLite's application_id, at byte 68 of the file
+RETRY, PATIENCE = 0.25, 10.0  # seconds: between tries at a locked file, and until that is reported
+LOG = logging.getLogger("safectrl")
 TABLES = (
     "CREATE TABLE notes (name TEXT PRIMARY KEY, json TEXT NOT NULL)",
     """CREATE TABLE legs (
@@ -61,8 +65,8 @@ def read(path: Path) -> Contents | None:
     if not path.exists():
         return None
     try:
-        with closing(sqlite3.connect(path)) as db:
-            db.execute("BEGIN")  # one consistent view, even while a run is writing
+        with closing(sqlite3.connect(":memory:")) as db:
+            _copy(path, db)
             version = db.execute("PRAGMA user_version").fetchone()[0]
             if version > FORMAT:
                 raise NewerFormat(
@@ -70,7 +74,7 @@ def read(path: Path) -> Contents | None:
                     f"format {FORMAT}. Upgrade safectrl."
                 )
             return _contents(db) if version else None
-    except NewerFormat:
+    except (NewerFormat, Busy):
         raise
     except (sqlite3.Error, ValueError, KeyError, TypeError, IndexError) as error:
         raise ValueError(f"the journal {path} is damaged and cannot be read: {error}") from None
@@ -83,6 +87,10 @@ def check_free(path: Path) -> None:
 
 class NewerFormat(ValueError):
     """The journal was written by a later release."""
+
+
+class Busy(ValueError):
+    """Another program keeps the journal locked."""
 
 
 class Journal:
@@ -102,6 +110,9 @@ class Journal:
     ) -> None:
         """Record (slot, point, proved) for points that are about to be handed out."""
         with self._transaction() as db:
+            # A resumed run may have another resolution.
+            grid = json.dumps({"step": self._problem.step.tolist(), "single": self._problem.single})
+            db.execute("INSERT OR REPLACE INTO notes VALUES ('grid', ?)", [grid])
             stated = json.dumps(assumptions.as_plain())
             db.execute(
                 "INSERT OR IGNORE INTO legs VALUES "
@@ -144,14 +155,40 @@ class Journal:
         if not self.close.alive:
             raise JournalError(f"The journal {self.path} is closed.")
         try:
-            with closing(sqlite3.connect(self.path)) as db, db:
-                db.execute("PRAGMA synchronous = EXTRA")
-                db.execute("BEGIN IMMEDIATE")
+            with closing(sqlite3.connect(self.path, timeout=RETRY)) as db, db:
+                self._begin(db)
                 if not db.execute("PRAGMA user_version").fetchone()[0]:
                     _create(db, self._problem)
                 yield db
         except sqlite3.Error as error:
             raise JournalError(f"The journal {self.path} could not be written: {error}.") from error
+
+    def _begin(self, db: sqlite3.Connection) -> None:
+        """Wait for as long as a reader holds the file, since a rollout is at stake."""
+        for attempt in count(1):
+            try:
+                db.execute("PRAGMA synchronous = EXTRA")
+                db.execute("PRAGMA fullfsync = ON")  # on macOS, fsync leaves data in the drive
+                db.execute("BEGIN EXCLUSIVE")
+                return
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                    raise
+            if attempt * RETRY == PATIENCE:
+                LOG.warning("Waiting for another program to let go of the journal %s.", self.path)
+
+
+def _copy(path: Path, memory: sqlite3.Connection) -> None:
+    """Take one consistent view of a journal, so that no writer waits while it is parsed."""
+    try:
+        with closing(sqlite3.connect(path, timeout=PATIENCE)) as db:
+            db.execute("BEGIN")
+            db.execute("PRAGMA user_version")
+            db.backup(memory)
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+            raise
+        raise Busy(f"the journal {path} is busy: another program has it locked") from None
 
 
 def _create(db: sqlite3.Connection, problem: Problem) -> None:
@@ -165,6 +202,7 @@ def _create(db: sqlite3.Connection, problem: Problem) -> None:
 
 def _contents(db: sqlite3.Connection) -> Contents:
     notes = {name: json.loads(text) for name, text in db.execute("SELECT name, json FROM notes")}
+    notes["problem"] |= notes.get("grid", {})
     arrays = {name: np.array(notes["problem"][name]) for name in ("x0", "lower", "upper", "step")}
     legs = [
         (Leg(*leg), method, Assumptions.parse(**json.loads(stated)))

@@ -90,8 +90,8 @@ class OracleInstrument(Instrument):
             return replace(Reading.parse(*answer), tripped=answer.reading.tripped)
         if isinstance(answer, Mapping):
             raise InvalidReading(
-                f"the oracle must return a pair (cost, constraints), got a dict of {[*answer]!r:.60}"
-                ": return its cost, and a list of its constraints' values"
+                "the oracle must return a pair (cost, constraints), got a dict with the keys "
+                f"{[*answer]!r:.60}: return its cost, and a list of its constraints' values"
             )
         try:
             cost, constraints = answer

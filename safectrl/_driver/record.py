@@ -44,6 +44,10 @@ class Record:
                 f"{ledger.n_ambiguous} of the rollouts measured above 0 by less than the noise, "
                 "which is no proof of a violation."
             )
+        if (steps := ledger.reading_step).any():
+            row = int(np.flatnonzero(steps)[-1])
+            what = ledger.problem.name(row - 1) if row else "the cost"
+            notes.append(f"Readings are coarse: {what} moves in steps of {steps[row]:.2g}.")
         constraints = (best.constraints if best else unknown).copy()
         if ledger.best_reading is not None:
             implied = list(ledger.problem.implied)

@@ -92,6 +92,9 @@ def summarise(record: Record, ending: Ending) -> dict[str, Any]:
         "nit": progress.nit,
         "multipliers": None if progress.multipliers is None else progress.multipliers.tolist(),
         "kkt_residual": progress.kkt_residual,
+        "refuted": progress.refuted,
+        "reading_step": record.ledger.reading_step.tolist(),
+        "withdrawn": [point.tolist() for point in record.ledger.withdrawn],
     }
 
 
@@ -103,6 +106,10 @@ def review(stored: Contents) -> tuple[Record, Ending | None]:
     if summary is None:
         return record, None
     record.progress.nit, record.progress.kkt_residual = summary["nit"], summary["kkt_residual"]
+    record.progress.refuted = summary.get("refuted", record.progress.refuted)
+    record.ledger.reading_step = np.array(summary.get("reading_step", record.ledger.reading_step))
+    for point in summary.get("withdrawn", []):
+        record.ledger.withdraw(np.array(point))
     if summary["multipliers"] is not None:
         record.progress.multipliers = np.array(summary["multipliers"])
     return record, Ending(Status(summary["status"]), summary["message"])

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safectrl._arrays import Array
-from safectrl._driver.audit import Audit, Verdict
+from safectrl._driver.audit import ERRORS, Audit, Verdict
 from safectrl._driver.errors import describe
+from safectrl._driver.inspector import Inspector
 from safectrl._driver.reading import InvalidReading, Reading
 from safectrl._driver.record import Record
 from safectrl._driver.settings import Policy
@@ -19,6 +20,7 @@ ENLARGEMENT = 3.0  # of L and M after a violation (Guo et al., Remark 4)
 MAX_CAUTION = 1e12  # no constant is wrong by more; the limit that keeps breaking is not smooth
 MORE_REPEATS = 4  # halves Gaussian noise
 MAX_REPEATS = 16  # unless max_evals pays for more
+IDLE_GRADIENTS = 10  # their worth of rollouts without a gain, after which no budget is to blame
 MAX_IDLE_BATCHES = 100  # a method that asks only for known points is going round in circles
 
 
@@ -45,6 +47,7 @@ class Run:
         self.budget = policy.max_evals or policy.method.default_budget(int(self._free.sum()))
         self._audits: dict[int, tuple[Audit, int]] = {}
         self._inherited: dict[int, Verdict] = {}
+        self._steps_seen = np.inf  # the fewest rows of any trace
         self._broken = False  # a limit broke, and the next leg has yet to begin
 
     def begin(self, leg: Leg) -> None:
@@ -90,9 +93,13 @@ class Run:
         """Is the point of this unfilled slot proved safe?"""
         if slot in self._audits:
             audit, row = self._audits[slot]
-            return audit.proves(row)
+            return audit.proves(row) and self._errors_as_stated
         inherited = self._inherited.get(slot, Verdict(proved=False))
         return inherited.proved or self.record.is_start(self._ledger.unfilled[slot])
+
+    @property
+    def _errors_as_stated(self) -> bool:
+        return not ERRORS.keys() & self.record.progress.refuted.keys()
 
     def check(self, reading: Reading) -> None:
         """Raise InvalidReading if a reading cannot belong to this run."""
@@ -116,7 +123,15 @@ class Run:
         else:
             verdict = audited[0].verdict(audited[1], self._narrow(replace(sample, x=applied)))
             inside = (applied >= self._problem.lower) & (applied <= self._problem.upper)
-            verdict = replace(verdict, proved=verdict.proved and bool(inside.all()))
+            verdict = replace(
+                verdict, proved=verdict.proved and self._errors_as_stated and bool(inside.all())
+            )
+        if reading.trace is not None and not reading.tripped:
+            # No proof covers the steps that an episode has gained by reaching its goal later.
+            verdict = replace(
+                verdict, proved=verdict.proved and len(reading.trace) <= self._steps_seen
+            )
+            self._steps_seen = min(self._steps_seen, len(reading.trace))
         self.record.note(slot, verdict)
 
         if sample is not None:
@@ -153,8 +168,23 @@ class Run:
     def _bad_start(self, what: str) -> ValueError:
         message = f"The start x0 is not strictly feasible: {what}, and must be below 0"
         message += " by more than the noise." if self._ledger.assumptions.noisy else "."
+        message += self._equality_hint()
         self.end(Ending(Status.VIOLATION, message))
         return InfeasibleStart(message)
+
+    def _equality_hint(self) -> str:
+        """Two constraints that are each other's negative leave no point strictly inside."""
+        values = self._ledger.history().constraints[0]
+        if not values.size or not np.isfinite(values).all():
+            return ""
+        row = int(values.argmax())
+        for other in np.flatnonzero(np.abs(values + values[row]) <= 1e-12 * (1 + values[row])):
+            if other != row:
+                return (
+                    f" If it and {self._problem.name(int(other))} form an equality, no experiment "
+                    "can keep it: widen it to a band, or solve it for one of the variables."
+                )
+        return ""
 
     def _send(self, samples: list[Sample] | None) -> None:
         """Run the method on, through any batches that are known already."""
@@ -184,18 +214,27 @@ class Run:
             raise ValueError("it proposed a point outside the bounds")
         rows = sorted({point.tobytes(): row for row, point in enumerate(points)}.values())
         repeats = self.legs[-1].repeats
-        rows = [row for row in rows for _ in range(repeats - self._ledger.count(points[row]))]
+        if not batch.again:
+            rows = [row for row in rows for _ in range(repeats - self._ledger.count(points[row]))]
         if rows and self._ledger.nfev + len(rows) > self.budget:
-            message = f"The budget of {self.budget} rollouts allows no more. Raise max_evals."
-            return self.end(Ending(Status.MAX_EVALS, message))
+            return self.end(self._out_of_budget())
         audit = Audit(batch.points, batch.proof, self._ledger.assumptions)
         for row in rows:
             slot = self._ledger.open(points[row])
             self.wanted[slot] = row
             if not self.record.is_start(points[row]):
                 self._audits[slot] = audit, row
-                self.record.note(slot, Verdict(audit.proves(row)))
+                self.record.note(slot, Verdict(self.proves(slot)))
         return None
+
+    def _out_of_budget(self) -> Ending:
+        costs, advice = self._ledger.history().fun, "Raise max_evals."
+        idle = len(costs) - 1 - int(np.nanargmin(np.append(costs, np.inf)))
+        gradient = (self._free.sum() + 1) * self.legs[-1].repeats
+        if idle > max(len(costs) / 2, IDLE_GRADIENTS * gradient):
+            advice = f"The last {idle} gained nothing, so more may not help."
+        spent = f"The budget of {self.budget} rollouts allows no more."
+        return Ending(Status.MAX_EVALS, f"{spent} {advice}")
 
     def _finish(self, ending: Ending) -> None:
         if ending.status is Status.NOISE_FLOOR and self._can_repeat_more():
@@ -211,21 +250,48 @@ class Run:
 
     def _search(self, leg: Leg) -> Steps[Ending]:
         """Measure the start, as often as this leg asks, and hand over to the method."""
-        point, proof = self._ledger.foothold, None
-        if self._ledger.count(point):
-            proof = Envelope(self._narrow(self._ledger.sample(point)), *self._constants(1.0))
-        (start,) = yield Batch(point[None, self._free], proof)
+        method, inspector, ending = self.policy.method, None, None
+        while ending is None:
+            (start,) = yield self._foothold()
+            if ending := self._cannot_leave(start):
+                break
+            inspector = inspector or Inspector(self._ledger, start, method.handles_noise)
+            task = self._task(start, leg)
+            ending = yield from inspector.watch(task, method.search(task))
+        return ending
+
+    def _foothold(self) -> Batch:
+        """The best point to search from. One off the grid is rounded, if that is proved safe."""
+        ledger, point = self._ledger, self._ledger.foothold
+        if not ledger.count(point):
+            return Batch(point[None, self._free])
+        history, constants = ledger.history(), self._constants(1.0)
+        better = np.flatnonzero(history.fun < ledger.sample(point).cost)
+        for x in history.x[better[np.argsort(history.fun[better])]]:
+            if ledger.count(x) and not ledger.grid.holds(x):
+                proof = Envelope(self._narrow(ledger.sample(x)), *constants)
+                rounded = ledger.grid.snap(x)[self._free]
+                if proof.reach(rounded - proof.centre.x, proof.slack / 2).min(initial=1) >= 1:
+                    return Batch(rounded[None], proof)
+        proof = Envelope(self._narrow(ledger.sample(point)), *constants)
+        return Batch(point[None, self._free], proof)
+
+    def _cannot_leave(self, start: Sample) -> Ending | None:
+        """Why no method could begin at this sample, if none could."""
         margins = start.constraints + start.noise
         if (margins >= 0).any():
-            if (start.constraints < 0).all() and self._can_repeat_more():
+            later = self._ledger.nfev > self._ledger.count(self._problem.x0)
+            if (start.constraints < 0).all() and (later or self._can_repeat_more()):
                 return Ending(Status.NOISE_FLOOR, "The start's margin is within the noise.")
-            if self._ledger.nfev > self._ledger.count(self._problem.x0):
+            if later:
                 return NO_ROOM
-            row = int(margins.argmax())
-            raise self._bad_start(f"{self._problem.name(row)} is {start.constraints[row]:z.6g}")
+            raise self._bad_start(self._describe(int(margins.argmax()), start.constraints))
         if not self._free.any():
             return Ending(Status.CONVERGED, "Converged: the bounds fix every variable.")
-        task = Task(
+        return None
+
+    def _task(self, start: Sample, leg: Leg) -> Task:
+        return Task(
             start,
             self._problem.lower[self._free],
             self._problem.upper[self._free],
@@ -236,7 +302,6 @@ class Run:
             embed=self._embed,
             progress=self.record.progress,
         )
-        return (yield from self.policy.method.search(task))
 
     def _constants(self, caution: float) -> tuple[Array, Array]:
         return self._ledger.assumptions.constants(self._ledger.m or 0, caution)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safectrl._arrays import Array, norm, ratio
-from safectrl._methods.base import Method, Task
+from safectrl._methods.base import STALLED, Method, Task
 from safectrl._methods.probing import kkt_residual
 from safectrl._result import Ending, Status
 from safectrl._sample import Sample
@@ -14,10 +14,6 @@ FIRST_PUSH = 0.1  # of the first barrier at a typical distance, as a share of th
 STAGE_END = 3.0  # a stage ends at a slope of this many weights per typical distance
 FARTHEST = 10.0  # a typical distance, in sizes of x
 PATIENCE = 50  # iterations without a lower barrier cost before rounding is held to have taken over
-
-STALLED = Ending(
-    Status.PRECISION_LIMIT, "Stopped at the limit of precision: the barrier cost no longer falls."
-)
 
 
 @dataclass(frozen=True)

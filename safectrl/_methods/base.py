@@ -20,6 +20,8 @@ class Batch:
 
     points: Array
     proof: Envelope | None = None
+    probes: bool = False  # point j moves variable j alone, from the centre of the proof
+    again: bool = False  # run them even if they have been measured
 
 
 T = TypeVar("T")
@@ -96,4 +98,9 @@ class Method(ABC):
 NO_ROOM = Ending(
     Status.PRECISION_LIMIT,
     "Stopped at the limit of precision: rounding leaves no room for a further probe or step.",
+)
+STALLED = Ending(
+    Status.PRECISION_LIMIT,
+    "Stopped because the cost no longer falls as the gradients promise, before the test of "
+    "convergence was met. The answer may be as good as the readings allow, or lie on a kink.",
 )

@@ -36,7 +36,7 @@ class S0Lbm(BarrierMethod):
             points = _probes(task, envelope)
             if points is None:
                 return NO_ROOM
-            probes = yield Batch(points, envelope)
+            probes = yield Batch(points, envelope, probes=True)
             envelope = envelope.with_probes(probes)
             steps, gradient, jacobian = differences(here, probes)
 

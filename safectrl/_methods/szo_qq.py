@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from safectrl._arrays import Array, as_vector, norm, ratio
-from safectrl._methods.base import NO_ROOM, Batch, Method, Steps, Task
+from safectrl._methods.base import NO_ROOM, STALLED, Batch, Method, Steps, Task
 from safectrl._methods.probing import PROBE_SHARE, differences, kkt_residual, probe_points
 from safectrl._result import Ending, Status
 from safectrl._safety import Envelope, first_crossing
@@ -18,6 +18,9 @@ from safectrl._subproblem.qcqp import Qcqp
 ROUNDING_RESERVE = 1e5
 LOOSENESS = 4  # the paper's 2 M |s|^2, over the (M / 2) |s|^2 that a gradient without error needs
 PULL_BACK = 1 - 1e-9  # from the edge of the local set to strictly inside it
+# The share of the steepest slope that may be left at convergence grows with xi, within a range.
+SLOPE_PER_XI, SLOPE_LEFT = 200.0, (0.02, 0.25)
+FLAT = 1e-9  # share of the gain by which a cost that has stopped falling may rise again
 PATIENCE = 20  # iterations without a lower cost before rounding is held to have taken over
 
 
@@ -53,7 +56,7 @@ class SzoQq(Method):
         solve = IpoptSolver()
         cost_smoothness = float(task.smoothness.max(initial=0))
         level = lowest = task.start.cost  # level is the epigraph variable
-        improved = 0
+        improved, first_slope = 0, 0.0
 
         for k in count(1):
             here = envelope.centre
@@ -63,7 +66,7 @@ class SzoQq(Method):
             points = probe_points(task, here, np.full(d, length), np.full((2, d), length))
             if points is None or not envelope.interval(points).proved.all():
                 return NO_ROOM
-            probes = yield Batch(points, envelope)
+            probes = yield Batch(points, envelope, probes=True)
             envelope = envelope.with_probes(probes)
             _, gradient, jacobian = differences(here, probes)
 
@@ -80,8 +83,11 @@ class SzoQq(Method):
             step, multipliers = solution.step[:d], solution.multipliers[:m]
             level += solution.step[d:].sum()
             point = _inside(task, envelope, step)
+            first_slope = first_slope or norm(gradient)
+            steepest = max(first_slope, norm(gradient))
+            slope = _unbalanced(task, here.x + step, gradient + multipliers @ jacobian, self.xi)
             if point is None:
-                return NO_ROOM if norm(step) > self.xi else self._converged()
+                return NO_ROOM if norm(step) > self.xi else self._short_step(slope, steepest)
             (sample,) = yield Batch(point[None], envelope)
             envelope = envelope.moved_to(sample)
             task.progress.iterated(
@@ -89,7 +95,7 @@ class SzoQq(Method):
             )
 
             if norm(solution.step) <= self.xi and self.xi > 0:
-                return self._converged()
+                return self._short_step(slope, steepest)
             moved = sample.x - here.x
             if epigraph and sample.cost > here.cost:
                 # The cost's row guards nothing, so its constant may be learnt from a bad step.
@@ -99,12 +105,27 @@ class SzoQq(Method):
                 lowest, improved = sample.cost, k
             if k - improved >= PATIENCE:
                 break
+        flat = sample.cost - lowest <= FLAT * (task.start.cost - lowest)
+        message = "Stopped at the limit of precision: the cost is flat."
+        return Ending(Status.PRECISION_LIMIT, message) if flat else STALLED
+
+    def _short_step(self, slope: float, steepest: float) -> Ending:
+        """The paper stops at a short step. That shows an optimum only if little slope is left."""
+        short = f"the step is shorter than xi = {self.xi:g}"
+        left = float(ratio(slope, steepest, 0.0))
+        if left <= np.clip(SLOPE_PER_XI * self.xi, *SLOPE_LEFT):
+            return Ending(Status.CONVERGED, f"Converged: {short}.")
         return Ending(
-            Status.PRECISION_LIMIT, "Stopped at the limit of precision: the cost is flat."
+            Status.PRECISION_LIMIT,
+            f"Stopped with no evidence of an optimum: {short}, but {left:.0%} of the cost's slope "
+            "is left. A large smoothness or mu keeps the steps short; lower it or xi, or use "
+            "'safe-sqp'.",
         )
 
-    def _converged(self) -> Ending:
-        return Ending(Status.CONVERGED, f"Converged: the step is shorter than xi = {self.xi:g}.")
+
+def _unbalanced(task: Task, x: Array, gradient: Array, xi: float) -> float:
+    """The length of the Lagrangian's `gradient`, without what a bound near x takes up."""
+    return norm(gradient[np.where(gradient > 0, x - task.lower, task.upper - x) > xi])
 
 
 def local_set(

@@ -17,7 +17,6 @@ CONSTANT = Policy(lambda gains: lambda x: gains, [0.0])
     [
         ({"over": Knots(3, spline=True), "resolution": 0.1}, "with a spline"),
         ({"over": Knots(2), "resolution": 0.1, "x0": [0, 0.1, 0, 0]}, "do not express"),
-        ({"over": CONSTANT, "resolution": 0.1}, "a rig rounds u"),
         ({"over": Feedback([[0]]), "executor": 4}, "executor must be"),
         ({"horizon": 20_000}, "size limit"),
         ({"horizon": 20_000, "over": Knots(1000)}, "size limit"),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from safectrl._arrays import Array, as_array
-from safectrl._methods.base import Method, Steps, Task
+from safectrl._methods.base import STALLED, Method, Steps, Task
 from safectrl._methods.safe_sqp.curvature import Curvature
 from safectrl._methods.safe_sqp.guard import Guard
 from safectrl._methods.safe_sqp.judge import Judge
@@ -52,14 +52,14 @@ class SafeSqp(Method):
         curvature = Curvature(at, None if self.hessian is None else partial(self._prior, task))
         yield from size_up(task, guard, at, curvature)
 
-        while (plan := planner.plan(at, curvature)) is not None:
+        while plan := planner.plan(at, curvature) or planner.plan(at, curvature.reset()):
             if not (converged := judge.is_kkt_point(at, plan, curvature)):
                 yield from walk(task, guard, at, plan)
             task.progress.iterated(plan.multipliers, judge.kkt_residual(at, plan))
             if converged:
                 return Ending(Status.CONVERGED, "Converged to an approximate KKT point.")
             if judge.has_stalled(at, guard.here) and not curvature.forget():
-                return judge.stuck()
+                return judge.stuck(STALLED)
             if (points := guard.probe_points(later_lengths(guard, at, plan, curvature))) is None:
                 return judge.stuck()
             at = yield from guard.probe(points)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from safectrl._arrays import Array, norm
 
@@ -14,7 +15,10 @@ MAX_CONDITION = 1e10  # of the scaled matrix, so that it can be factorised
 
 
 def bfgs(first_guess: Array, secants: Iterable[Secant]) -> Array:
-    """`first_guess` (d, d), updated with each secant in turn."""
+    """`first_guess` (d, d), updated with each secant in turn.
+
+    Secants across a kink can be so large that rounding spoils the result; they are then left out.
+    """
     matrix = first_guess.copy()
     for step, change in secants:
         image = matrix @ step
@@ -22,7 +26,8 @@ def bfgs(first_guess: Array, secants: Iterable[Secant]) -> Array:
             found = change if step @ change > 1e-6 * expected else DAMPING * image
             both = np.array([found, image])
             matrix += (both.T * [1 / (step @ found), -1 / expected]) @ both
-    return np.asarray((matrix + matrix.T) / 2 + np.diag(np.diag(matrix) / MAX_CONDITION))
+    matrix = (matrix + matrix.T) / 2 + np.diag(np.diag(matrix) / MAX_CONDITION)
+    return matrix if np.isfinite(matrix).all() and dpotrf(matrix)[1] == 0 else first_guess
 
 
 def lowest_level(secants: Iterable[Secant], scale: Array | float, default: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -60,6 +61,13 @@ class Curvature:
         self._secants.clear()
         self._prior = None
         return not tried
+
+    def reset(self) -> Self:
+        """Go back to a plain guess, for a subproblem that no solver could solve."""
+        self.forget()
+        self.rows = Bends(self._latest.error.size)
+        self._rebuild(np.zeros(self._latest.error.size))
+        return self
 
     @property
     def diagonal(self) -> Array:

@@ -61,7 +61,7 @@ class Guard:
 
     def probe(self, points: Array) -> Steps[Gradients]:
         """Measure the probes that `probe_points` gave."""
-        probes = yield Batch(points, self.probe_proof)
+        probes = yield Batch(points, self.probe_proof, probes=True)
         # They may have shown that points are rounded on their way to the plant.
         centre = replace(self.here, blur=probes[0].blur, spacing=probes[0].spacing)
         self._envelope = self._before = replace(self.envelope, centre=centre).with_probes(probes)

@@ -42,7 +42,8 @@ class Judge:
         complementary = multipliers @ (at.slack - 2 * plan.reserve) <= little
         exhausted = plan.gain <= little + multipliers @ plan.reserve
         size = norm(self._largest * curvature.scale)
-        if gained <= little:  # a start at the optimum has no large gradient to compare with
+        # A start at the optimum has no large gradient to compare with. Noise looks like curvature.
+        if gained <= little and not at.centre.cost_noise:
             size = max(size, self._tolerance * norm(curvature.diagonal * curvature.scale) * 100)
         accurate = norm(doubt * curvature.scale) <= LENIENCY * self._tolerance * size
         return bool(stationary.all() and complementary and exhausted and accurate)
@@ -60,9 +61,10 @@ class Judge:
             return False
         return self._idle == 0
 
-    def stuck(self) -> Ending:
+    def stuck(self, otherwise: Ending = NO_ROOM) -> Ending:
         """The ending of a run that can get no further."""
-        return NOISE_FLOOR if self._task.start.cost_noise else NO_ROOM
+        start = self._task.start
+        return NOISE_FLOOR if start.cost_noise or start.noise.any() else otherwise
 
     def _held_by_bound(self, at: Gradients, residual: Array, little: float) -> Mask:
         x = at.centre.x

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safectrl._arrays import Array, norm, ratio
+from safectrl._arrays import Array, Mask, norm, ratio
 from safectrl._methods.base import Batch, Steps, Task
 from safectrl._methods.safe_sqp.curvature import Curvature
 from safectrl._methods.safe_sqp.gradients import Gradients
@@ -14,7 +14,7 @@ from safectrl._sample import Sample
 SHORTEST, LONGEST = 1e-5, 0.05  # a first probe, as a share of its variable's size
 RESOLVED = 0.1  # error of a gradient's entries over their typical size, that is good enough
 MAX_ROUNDS = 12  # of lengthening the probes, by up to 10 times each
-SCOUTING = 100  # probe lengths to go, for the cost's curvature to show
+SCOUTING = 32 * np.pi  # probe lengths to go, for the cost's curvature to show
 
 
 def first_gradients(guard: Guard) -> Steps[Gradients | None]:
@@ -27,7 +27,7 @@ def first_gradients(guard: Guard) -> Steps[Gradients | None]:
     for _ in range(MAX_ROUNDS):
         errors = 2 * at.cost_error / np.abs(at.steps)
         typical = norm(np.maximum(np.abs(at.cost) - errors, 0)) / np.sqrt(errors.size)
-        again = errors > RESOLVED * typical
+        again = (errors > RESOLVED * typical) | _blurs_a_limit(at)
         if not at.centre.cost_noise:  # with noise, `wanted` allows for it already
             wanted = np.clip(10 * np.abs(at.steps), wanted, longest)
         if not again.any() or (longer := guard.probe_points(wanted)) is None:
@@ -40,29 +40,42 @@ def first_gradients(guard: Guard) -> Steps[Gradients | None]:
     return at
 
 
+def _blurs_a_limit(at: Gradients) -> Mask:
+    """Which probes (d,) are so short that noise hides the slope of some constraint?"""
+    errors = 2 * at.centre.noise[:, None] / np.abs(at.steps)
+    slopes = np.linalg.norm(np.maximum(np.abs(at.jacobian) - errors, 0), axis=1)
+    return np.asarray(
+        (errors > RESOLVED * slopes[:, None]).any(axis=0) & (not at.centre.cost_noise)
+    )
+
+
 def later_lengths(guard: Guard, at: Gradients, plan: Plan, curvature: Curvature) -> Array:
     """The lengths (d,) at which the errors from the values and from the curvature are equal."""
     here, bends = guard.here, curvature.diagonal
     if not guard.guessing:
         bends = bends + plan.multipliers @ guard.envelope.smoothness
     balanced = 2 * np.sqrt(at.lagrangian_error(plan.multipliers) / bends)
+    if not here.cost_noise:  # the slopes of noisy constraints matter before they have a price
+        balanced = np.maximum(balanced, _usual_lengths(here) * here.noise.any())
     # A model that is far off must not make them absurd.
     longest = np.maximum(30 * _usual_lengths(here), here.least_move)
     return np.asarray(np.clip(balanced, here.least_move, longest))
 
 
 def size_up(task: Task, guard: Guard, at: Gradients, curvature: Curvature) -> Steps[None]:
-    """Give the model a first idea of the cost's curvature."""
+    """Give the model a first idea of the cost's curvature, and test the gradients close by."""
     if at.centre.cost_noise and (bends := (yield from _measure_bends(guard, at))) is not None:
         curvature.cost_bends = bends
         curvature.start_at(float(np.median(bends * curvature.scale**2)))
-    elif not curvature.has_prior:
-        curvature.start_at((yield from _scout(task, guard, at, curvature.scale)))
+        return
+    level = yield from _scout(task, guard, at, curvature.scale)
+    if not curvature.has_prior:
+        curvature.start_at(level)
 
 
 def _usual_lengths(at: Sample) -> Array:
     """Probe lengths (d,) for when nothing is known of the curvature."""
-    error = at.cost_noise + at.precision * abs(at.cost)
+    error = max(at.cost_noise, at.noise.max(initial=0)) + at.precision * abs(at.cost)
     size = max(abs(at.cost), np.abs(at.constraints).max(initial=0))
     share = np.clip(2 * np.sqrt(ratio(error, size, 0.0)), SHORTEST, LONGEST)
     return np.asarray(share * np.maximum(np.abs(at.x), 0.1 if share == SHORTEST else 1))
@@ -75,7 +88,7 @@ def _measure_bends(guard: Guard, at: Gradients) -> Steps[Array | None]:
     """
     if (points := guard.other_probe_points(at.steps)) is None:
         return None
-    other = Gradients.measure(at.centre, (yield Batch(points, guard.probe_proof)))
+    other = Gradients.measure(at.centre, (yield Batch(points, guard.probe_proof, probes=True)))
     apart = at.steps - other.steps
     bends = ratio(2 * (at.cost - other.cost) * np.sign(apart), np.abs(apart), 0.0)
     return np.asarray(np.maximum(bends, at.cost_error / np.abs(at.steps * other.steps)))
