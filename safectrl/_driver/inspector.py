@@ -10,7 +10,7 @@ import numpy as np
 
 from safectrl._arrays import Array, Mask, norm, ratio
 from safectrl._driver.ledger import Ledger
-from safectrl._driver.readout import Readout
+from safectrl._driver.readout import Readout, is_round
 from safectrl._driver.sweep import CLEAR, sweep
 from safectrl._methods.base import STALLED, Batch, Steps, Task
 from safectrl._methods.probing import differences
@@ -201,6 +201,7 @@ class Inspector:
         ledger, x = self._ledger, samples[-1].x
         on_a_bound = ((x == self._task.lower) | (x == self._task.upper)) & (x != self._task.start.x)
         rounded = ledger.problem.single or samples[-1].spacing.any() or on_a_bound.any()
+        rounded = rounded or is_round(x - self._task.start.x)
         values = np.array([sample.values for sample in samples])
         self._readout.observe(values, telling=not rounded)
         was, step = ledger.reading_step, self._readout.step

@@ -61,3 +61,10 @@ class Readout:
         )
         whole = np.where(self._fits[rows], count, 0).astype(np.int64)
         self._multiples[rows] = np.gcd(self._multiples[rows], whole)
+
+
+def is_round(move: Array) -> bool:
+    """Is every entry a short decimal or binary fraction, so that it may cause round changes?"""
+    counts = np.outer([1e8, 2.0**26], move[move != 0])
+    whole = (np.abs(counts - counts.round()) < 1e-4) & (counts.round() != 0)
+    return bool(whole.all(axis=1).any())

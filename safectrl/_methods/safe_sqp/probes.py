@@ -1,5 +1,7 @@
 """How long the probes are, and the first rollouts, which size up an unknown plant."""
 
+from copy import deepcopy
+
 import numpy as np
 
 from safectrl._arrays import Array, Mask, norm, ratio
@@ -14,7 +16,7 @@ from safectrl._sample import Sample
 SHORTEST, LONGEST = 1e-5, 0.05  # a first probe, as a share of its variable's size
 RESOLVED = 0.1  # error of a gradient's entries over their typical size, that is good enough
 MAX_ROUNDS = 12  # of lengthening the probes, by up to 10 times each
-SCOUTING = 32 * np.pi  # probe lengths to go, for the cost's curvature to show
+SCOUTING = 100  # probe lengths to go, for the cost's curvature to show
 
 
 def first_gradients(guard: Guard) -> Steps[Gradients | None]:
@@ -67,10 +69,10 @@ def size_up(task: Task, guard: Guard, at: Gradients, curvature: Curvature) -> St
     if at.centre.cost_noise and (bends := (yield from _measure_bends(guard, at))) is not None:
         curvature.cost_bends = bends
         curvature.start_at(float(np.median(bends * curvature.scale**2)))
-        return
-    level = yield from _scout(task, guard, at, curvature.scale)
-    if not curvature.has_prior:
-        curvature.start_at(level)
+    elif curvature.has_prior:  # the rollout only tests the gradients, so it leaves no trace
+        yield from _scout(task, deepcopy(guard, {id(task): task}), at, curvature.scale)
+    else:
+        curvature.start_at((yield from _scout(task, guard, at, curvature.scale)))
 
 
 def _usual_lengths(at: Sample) -> Array:
