@@ -13,10 +13,10 @@ from experiments.plants import PLANTS
 from experiments.problems import Problem
 from experiments.report import publish, save, table
 from experiments.trial import Trial, count, of_plant, on_every_core, run
-from safectrl._control.constants import SUGGESTED_MARGIN, sample_constants
 from safectrl._control.encoding import Linear
-from safectrl._control.plant import built
-from safectrl._control.prior import nominal_hessian
+from safectrl._methods.safe_sqp.prior import nominal_hessian
+from safectrl._plants.constants import SUGGESTED_MARGIN, sample_constants
+from safectrl._plants.declaration import built
 
 PROBLEMS = (*PLANTS, *cutest.NAMES)
 ENTRANTS = {  # label: the method, and what it is given

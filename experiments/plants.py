@@ -3,9 +3,9 @@
 import safectrl
 from experiments.report import figure_path, publish, table
 from experiments.trial import count, of_plant, of_result, timed
-from safectrl._control.layout import Layout
-from safectrl._control.setup import Setup
+from safectrl._control.signals import Signals
 from safectrl._plots import Curve, save_figure
+from safectrl._rigs.setup import Setup
 
 PLANTS = ("TwoState-v0", "Crane-v0", "Reactor-v0", "Quadrotor-v0")
 
@@ -26,7 +26,7 @@ def main() -> None:
             Curve(label, r.inputs, r.states, r.constraints, r.history if r is result else None)
             for label, r in shown.items()
         ]
-        save_figure(figure_path(name), name, Layout.of(Setup.of(name)), curves, best.fun)
+        save_figure(figure_path(name), name, Signals.of(Setup.of(name)), curves, best.fun)
     header = ["Plant", "d, m", "Start", "Nominal plan's worst constraint", "IPOPT", "safe-sqp"]
     header += ["Rollouts to 1e-3", "To the end", "Unsafe", "Time (s)"]
     publish("plants", table(header, rows))

@@ -11,7 +11,7 @@ import numpy as np
 import safectrl
 from experiments.problems import Problem
 from safectrl._baselines import SCIPY_METHODS, Counted, run_scipy
-from safectrl._driver.settings import as_bounds
+from safectrl._core.problem import as_bounds
 
 
 @dataclass(frozen=True)

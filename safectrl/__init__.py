@@ -1,17 +1,17 @@
 """Improve a control sequence by experiment, without breaking a limit."""
 
-from safectrl._control import registry as _registry
-from safectrl._control.limit import Limit
-from safectrl._control.noise import SensorNoise
 from safectrl._control.optimize import ControlResult, optimize
 from safectrl._control.oracle import RolloutOracle
 from safectrl._control.parameterisations import Feedback, Knots, Policy
-from safectrl._control.plant import Plant
 from safectrl._control.reference import Reference, reference
-from safectrl._control.registry import make
+from safectrl._core.result import History, Result, Status
 from safectrl._driver.minimize import minimize
 from safectrl._driver.optimizer import Optimizer
-from safectrl._result import History, Result, Status
+from safectrl._plants import registry as _registry
+from safectrl._plants.declaration import Plant
+from safectrl._plants.limit import Limit
+from safectrl._plants.registry import make
+from safectrl._rigs.sensor_noise import SensorNoise
 
 __all__ = [
     "ControlResult",

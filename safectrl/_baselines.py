@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from safectrl._arrays import Array
-from safectrl._driver.reading import Oracle
-from safectrl._result import History
+from safectrl._core.arrays import Array
+from safectrl._core.reading import Oracle
+from safectrl._core.result import History
 
 # Tolerances low enough that none stops before it is within 1e-4 of the gap.
 SCIPY_METHODS: dict[str, dict[str, Any]] = {

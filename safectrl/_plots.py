@@ -11,10 +11,10 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from safectrl._arrays import Array
 from safectrl._baselines import best_so_far
-from safectrl._control.layout import Layout, Signal
-from safectrl._result import History
+from safectrl._control.signals import Signal, Signals
+from safectrl._core.arrays import Array
+from safectrl._core.result import History
 
 LIMIT = {"color": "tab:red", "linewidth": 1.2}
 FIXED_STYLES: dict[str, dict[str, Any]] = {
@@ -40,7 +40,7 @@ class Curve:
 
 
 def save_figure(
-    path: Path, title: str, layout: Layout | None, curves: Sequence[Curve], optimum: float | None
+    path: Path, title: str, layout: Signals | None, curves: Sequence[Curve], optimum: float | None
 ) -> None:
     """States and inputs against their limits; cost and worst constraint against rollouts."""
     # The first is the widest, so that it shows beneath any that agree with it.
@@ -83,7 +83,7 @@ def _pair(spec: Any) -> list[Any]:
     return [halves[0], halves[1]]
 
 
-def _signals(layout: Layout, curves: Sequence[Curve]) -> list[Panel]:
+def _signals(layout: Signals, curves: Sequence[Curve]) -> list[Panel]:
     return [
         *((s, [c.states[:, i] for c in curves], False) for i, s in enumerate(layout.states)),
         *(

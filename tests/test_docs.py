@@ -13,8 +13,8 @@ import pytest
 
 import safectrl
 from safectrl._cli import main
-from safectrl._control.registry import GROUP, make_installed
 from safectrl._methods import METHODS
+from safectrl._plants.registry import GROUP, make_installed
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,14 +6,14 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from safectrl._arrays import Array
-from safectrl._control.layout import Layout
-from safectrl._control.noise import SensorNoise
 from safectrl._control.parameterisations import Feedback, Knots
-from safectrl._control.plant import as_steps
-from safectrl._control.search import Over
-from safectrl._control.setup import Setup
+from safectrl._control.signals import Signals
+from safectrl._control.variables import Over
+from safectrl._core.arrays import Array
 from safectrl._files import read_inputs
+from safectrl._plants.declaration import as_steps
+from safectrl._rigs.sensor_noise import SensorNoise
+from safectrl._rigs.setup import Setup
 
 
 def add_environment(parser: ArgumentParser) -> None:
@@ -74,7 +74,7 @@ def with_noise(args: Namespace, setup: Setup) -> Setup:
 def load_start(args: Namespace, setup: Setup) -> Array | None:
     if args.start is None:
         return None
-    inputs = Layout.of(setup).inputs
+    inputs = Signals.of(setup).inputs
     units = [signal.unit for signal in inputs] if setup.plant else []
     return read_inputs(args.start, [signal.name for signal in inputs], setup.horizon, units)
 

@@ -4,11 +4,11 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
-from safectrl._arrays import Array
 from safectrl._cli.output import Output, as_dict
-from safectrl._control.between import Overshoot, overshoots
-from safectrl._control.setup import Setup
-from safectrl._result import Result
+from safectrl._core.arrays import Array
+from safectrl._core.result import Result
+from safectrl._plants.between_steps import Overshoot, overshoots
+from safectrl._rigs.setup import Setup
 
 HEADING = "Between the steps, where limits are not enforced:"
 BETWEEN = "between_steps.json"  # `show` has no plant, so `run` leaves its findings beside the run

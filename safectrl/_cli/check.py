@@ -4,15 +4,15 @@ from argparse import ArgumentParser, Namespace
 
 import numpy as np
 
-from safectrl._arrays import Array
 from safectrl._cli import arguments
 from safectrl._cli.output import Output
 from safectrl._control.check import check
-from safectrl._control.constants import SUGGESTED_MARGIN
-from safectrl._control.plant import Plant, built
-from safectrl._control.setup import Setup
-from safectrl._driver.errors import as_bad_input
-from safectrl._subproblem.interrupts import interruptible
+from safectrl._core.arrays import Array
+from safectrl._core.errors import as_bad_input
+from safectrl._core.interrupts import interruptible
+from safectrl._plants.constants import SUGGESTED_MARGIN
+from safectrl._plants.declaration import Plant, built
+from safectrl._rigs.setup import Setup
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -6,18 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from safectrl._arrays import as_count
 from safectrl._baselines import SCIPY_METHODS
 from safectrl._cli import arguments
 from safectrl._cli.between import HEADING, between_steps, in_words
-from safectrl._cli.contest import Contest, Entry
+from safectrl._cli.comparison import Comparison, Contender
 from safectrl._cli.output import Output, progress
-from safectrl._control.layout import Layout
-from safectrl._control.plant import built
-from safectrl._control.setup import Setup
-from safectrl._control.shooting import can_solve
-from safectrl._driver.errors import as_bad_input
+from safectrl._control.signals import Signals
+from safectrl._core.arrays import as_count
+from safectrl._core.errors import as_bad_input
 from safectrl._methods import METHODS, make_method
+from safectrl._plants.declaration import built
+from safectrl._plants.shooting import can_solve
+from safectrl._rigs.setup import Setup
 
 PROVED_METHODS = ["safe-sqp", "szo-qq", "s0-lbm"]
 BUDGET = 4000
@@ -45,7 +45,7 @@ def main(args: Namespace, output: Output) -> bool:
 def _compare(args: Namespace, setup: Setup, output: Output) -> bool:
     methods = _methods(args.methods)
     budget = as_count(BUDGET if args.max_evals is None else args.max_evals, "--max-evals")
-    contest = Contest(setup, arguments.search_settings(args, setup) | {"max_evals": budget})
+    contest = Comparison(setup, arguments.search_settings(args, setup) | {"max_evals": budget})
     contest.check_size()
     lacking = [name for name in methods if name in METHODS and not contest.can_run(name)]
     need = f"{' and '.join(lacking)} cannot run without --lipschitz and --smoothness"
@@ -80,7 +80,7 @@ def _why_no_plans(setup: Setup) -> str:
     return "" if can_solve(built(setup.whole_plant).true) else "the model is too large for IPOPT"
 
 
-def _with_between_steps(setup: Setup, entry: Entry) -> Entry:
+def _with_between_steps(setup: Setup, entry: Contender) -> Contender:
     if not np.isfinite(entry.cost):
         return entry
     return replace(entry, between_steps=between_steps(setup, entry.rollout[0]))
@@ -98,16 +98,16 @@ def _methods(given: list[str] | None) -> list[str]:
 
 
 def _plot(
-    path: Path, title: str, setup: Setup, entries: list[Entry], optimum: float | None
+    path: Path, title: str, setup: Setup, entries: list[Contender], optimum: float | None
 ) -> None:
     from safectrl._plots import Curve, save_figure  # Matplotlib is slow to load
 
     curves = [Curve(e.name, *e.rollout, e.history) for e in entries if np.isfinite(e.cost)]
-    save_figure(path, title, Layout.of(setup), curves, optimum)
+    save_figure(path, title, Signals.of(setup), curves, optimum)
 
 
 def _report(
-    output: Output, entries: list[Entry], optimum: float | None, notes: list[str], figure: Path
+    output: Output, entries: list[Contender], optimum: float | None, notes: list[str], figure: Path
 ) -> None:
     whole = np.nan if optimum is None or optimum == entries[0].cost else entries[0].cost - optimum
     gaps = [(entry.cost - (optimum or 0)) / whole for entry in entries]
@@ -145,7 +145,7 @@ def _report(
     output.line(f"Figure: {figure}")
 
 
-def _report_between_steps(output: Output, entries: list[Entry]) -> None:
+def _report_between_steps(output: Output, entries: list[Contender]) -> None:
     found = {entry.name: entry.between_steps for entry in entries}
     lines = [f"  {name}: {in_words(own)}." for name, own in found.items() if own is not None]
     if lines:

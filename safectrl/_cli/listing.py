@@ -7,9 +7,9 @@ import gymnasium as gym
 
 from safectrl._baselines import SCIPY_METHODS
 from safectrl._cli.output import Output
-from safectrl._control.plant import Plant
-from safectrl._control.registry import installed_ids, load_target
 from safectrl._methods import METHODS, option_names
+from safectrl._plants.declaration import Plant
+from safectrl._plants.registry import installed_ids, load_target
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from safectrl._result import Result, Status
+from safectrl._core.result import Result, Status
 
 FINISHED = (Status.CONVERGED, Status.NOISE_FLOOR, Status.PRECISION_LIMIT, Status.MAX_EVALS)
 

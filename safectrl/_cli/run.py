@@ -11,9 +11,9 @@ from safectrl._cli.output import Output, progress, went_well
 from safectrl._cli.stored import FIGURE, INPUTS, JOURNAL, load, save_inputs, save_plot
 from safectrl._cli.workers import executor
 from safectrl._control.optimize import ControlResult, optimize
-from safectrl._control.setup import Setup
+from safectrl._core.result import Status
 from safectrl._methods import DEFAULT_METHOD, METHODS
-from safectrl._result import Status
+from safectrl._rigs.setup import Setup
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from safectrl._control.layout import Layout
 from safectrl._control.optimize import ControlResult, with_trace
-from safectrl._control.rig import split_trace
+from safectrl._control.signals import Signals
+from safectrl._core.result import Result
 from safectrl._driver.journal import Contents, read
 from safectrl._driver.resume import review
 from safectrl._files import write_inputs, write_table
-from safectrl._result import Result
+from safectrl._rigs.gymnasium import split_trace
 
 JOURNAL, INPUTS, FIGURE, HISTORY = "run.db", "inputs.csv", "figure.png", "history.csv"
 
@@ -22,11 +22,13 @@ class Stored:
 
     contents: Contents
     result: Result
-    layout: Layout | None
+    layout: Signals | None
 
     @property
     def title(self) -> str:
-        return f"{self.contents.problem.about.get('title') or 'Run'} by {self.contents.legs[-1][1]}"
+        return (
+            f"{self.contents.problem.about.get('title') or 'Run'} by {self.contents.phases[-1][1]}"
+        )
 
 
 def load(path: Path) -> Stored:
@@ -38,12 +40,10 @@ def load(path: Path) -> Stored:
         )
     record, ending = review(contents)
     result, plain = record.result(ending), contents.problem.about.get("layout")
-    if plain is None or record.ledger.best is None:
+    if plain is None or record.log.best is None:
         return Stored(contents, result, None)
-    layout = Layout.from_plain(plain)
-    return Stored(
-        contents, with_trace(result, record.ledger.best_reading, len(layout.inputs)), layout
-    )
+    layout = Signals.from_plain(plain)
+    return Stored(contents, with_trace(result, record.log.best_reading, len(layout.inputs)), layout)
 
 
 def save_inputs(stored: Stored, path: Path) -> None:
@@ -64,7 +64,7 @@ def save_history(stored: Stored, path: Path) -> None:
 def save_plot(stored: Stored, path: Path) -> None:
     from safectrl._plots import Curve, save_figure  # Matplotlib is slow to load
 
-    result, label, none = stored.result, stored.contents.legs[-1][1], np.zeros((0, 0))
+    result, label, none = stored.result, stored.contents.phases[-1][1], np.zeros((0, 0))
     best = (result.inputs, result.states) if isinstance(result, ControlResult) else (none, none)
     curves = [Curve(label, *best, result.constraints, result.history)]
     told = stored.contents.entries[0].told

@@ -16,8 +16,8 @@ from concurrent.futures import (
 from contextlib import contextmanager
 from typing import Any
 
-from safectrl._arrays import as_count
-from safectrl._driver.loop import POLL
+from safectrl._core.arrays import as_count
+from safectrl._driver.execution import POLL
 
 CONNECT_TIMEOUT = 10  # seconds
 

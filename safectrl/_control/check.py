@@ -7,17 +7,17 @@ from typing import Literal
 import numpy as np
 from gymnasium.utils.env_checker import check_env
 
-from safectrl._arrays import Array, as_magnitude, one_each
-from safectrl._control.constants import SUGGESTED_MARGIN, can_sample, sample_constants
 from safectrl._control.encoding import Linear
-from safectrl._control.noise import noise_wrappers
-from safectrl._control.plant import built
-from safectrl._control.rig import Rig, split_trace
-from safectrl._control.setup import Setup
 from safectrl._control.start import Start
-from safectrl._driver.reading import Reading
-from safectrl._driver.settings import constraint_name
-from safectrl._sample import SINGLE_PRECISION
+from safectrl._core.arrays import Array, as_magnitude, one_each
+from safectrl._core.problem import constraint_name
+from safectrl._core.reading import Reading
+from safectrl._core.sample import SINGLE_PRECISION
+from safectrl._plants.constants import SUGGESTED_MARGIN, can_sample, sample_constants
+from safectrl._plants.declaration import built
+from safectrl._rigs.gymnasium import Rig, split_trace
+from safectrl._rigs.sensor_noise import noise_wrappers
+from safectrl._rigs.setup import Setup
 
 SAMPLING_ERROR = 1e-3  # relative; a sampled derivative must pass a constant by more to refute it
 

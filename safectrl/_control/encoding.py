@@ -8,10 +8,10 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import solve_discrete_are
 
-from safectrl._arrays import Array, as_vector
-from safectrl._control.episode import Controller
-from safectrl._control.model import Model
 from safectrl._control.parameterisations import Knots, Policy
+from safectrl._core.arrays import Array, as_vector
+from safectrl._core.model import Model
+from safectrl._rigs.episode import Controller
 
 REGULARISATION = 1e-3  # share of the largest weight that the LQR puts on what the cost ignores
 

@@ -10,26 +10,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safectrl._arrays import Array, as_count, as_magnitude
 from safectrl._control.encoding import Linear
-from safectrl._control.episode import CHANGED_ACTIONS
-from safectrl._control.noise import noise_wrappers
-from safectrl._control.plant import built
-from safectrl._control.prior import nominal_hessian
-from safectrl._control.registry import Source
 from safectrl._control.replay import predates_fingerprints, what_differs
-from safectrl._control.rig import NOT_REACHED, Rig, split_trace
-from safectrl._control.search import Over, Search, check_size, search_over
-from safectrl._control.setup import Constraints, Setup
 from safectrl._control.start import Start
+from safectrl._control.variables import Over, Search, check_size, search_over
+from safectrl._core.arrays import Array, as_count, as_magnitude
+from safectrl._core.problem import Assumptions, Policy, Problem, as_bounds
+from safectrl._core.reading import Reading
+from safectrl._core.result import Result
+from safectrl._driver.execution import check_executor, drive
+from safectrl._driver.experiment import Callback, Experiment, FilePath, check_hooks
 from safectrl._driver.journal import read
-from safectrl._driver.loop import check_executor, drive
-from safectrl._driver.reading import Reading
-from safectrl._driver.run import InfeasibleStart
-from safectrl._driver.session import Callback, FilePath, Session, check_hooks
-from safectrl._driver.settings import Assumptions, Policy, Problem, as_bounds
+from safectrl._driver.scheduler import InfeasibleStart
 from safectrl._methods import DEFAULT_METHOD, option_names
-from safectrl._result import Result
+from safectrl._methods.safe_sqp.prior import nominal_hessian
+from safectrl._plants.declaration import built
+from safectrl._plants.registry import Source
+from safectrl._rigs.episode import CHANGED_ACTIONS
+from safectrl._rigs.gymnasium import NOT_REACHED, Rig, split_trace
+from safectrl._rigs.sensor_noise import noise_wrappers
+from safectrl._rigs.setup import Constraints, Setup
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,7 @@ def optimize(
             if use_nominal and "hessian" in option_names(method):
                 policy = _with_prior(policy, setup, search, size)
             try:
-                session = Session(problem, assumptions, policy, callback, journal)
+                session = Experiment(problem, assumptions, policy, callback, journal)
                 result = drive(session, rig, executor, known_start=reading)
             except InfeasibleStart as error:
                 raise ValueError(start.explain(error, rig.ended_early)) from None
@@ -133,7 +133,7 @@ def optimize(
     if assumptions.missing and search.stretch is None and setup.constant("smoothness") is not None:
         note = f" The environment's constants do not hold for {search.label}."
         result = replace(result, message=result.message + note)
-    return with_trace(result, session.ledger.best_reading, setup.inputs)
+    return with_trace(result, session.log.best_reading, setup.inputs)
 
 
 def with_trace(result: Result, best: Reading | None, inputs: int) -> ControlResult:

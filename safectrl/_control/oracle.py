@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safectrl._arrays import as_array
 from safectrl._control.encoding import Linear
-from safectrl._control.registry import Source
-from safectrl._control.rig import Rig
-from safectrl._control.setup import Constraints, Setup
-from safectrl._driver.reading import Answer
+from safectrl._core.arrays import as_array
+from safectrl._core.reading import Answer
+from safectrl._plants.registry import Source
+from safectrl._rigs.gymnasium import Rig
+from safectrl._rigs.setup import Constraints, Setup
 
 
 class RolloutOracle:

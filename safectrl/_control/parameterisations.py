@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from safectrl._arrays import Array, as_count
+from safectrl._core.arrays import Array, as_count
 
 
 @dataclass(frozen=True)

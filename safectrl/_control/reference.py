@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from safectrl._arrays import Array
-from safectrl._control.plant import built
-from safectrl._control.registry import Source
-from safectrl._control.setup import Setup
-from safectrl._control.shooting import solve
+from safectrl._core.arrays import Array
+from safectrl._plants.declaration import built
+from safectrl._plants.registry import Source
+from safectrl._plants.shooting import solve
+from safectrl._rigs.setup import Setup
 
 
 @dataclass(frozen=True, eq=False)

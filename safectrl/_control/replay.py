@@ -7,15 +7,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safectrl._arrays import Array
-from safectrl._control.env import PlantEnv
-from safectrl._control.layers import depth_of, is_bare, seen_from
-from safectrl._control.noise import noise_wrappers
-from safectrl._control.plant import built
-from safectrl._control.rig import Controls, split_trace
-from safectrl._control.setup import Setup
+from safectrl._core.arrays import Array
+from safectrl._core.reading import Reading
 from safectrl._driver.journal import Contents
-from safectrl._driver.reading import Reading
+from safectrl._plants.declaration import built
+from safectrl._plants.simulator import PlantEnv
+from safectrl._rigs.gymnasium import Controls, split_trace
+from safectrl._rigs.layers import depth_of, is_bare, seen_from
+from safectrl._rigs.sensor_noise import noise_wrappers
+from safectrl._rigs.setup import Setup
 
 MAX_REPLAYS = 200  # rollouts, spread over the journal
 MAX_STEPS = 64  # of the horizon, at which a fingerprint is taken
@@ -140,7 +140,7 @@ def _in_space(space: gym.Space[Any], values: Array) -> Any:
 
 
 def _noise(setup: Setup, stored: Contents) -> float:
-    sources: list[Any] = [stored.legs[-1][2], *noise_wrappers(setup.env)]
+    sources: list[Any] = [stored.phases[-1][2], *noise_wrappers(setup.env)]
     return float(sum(np.max(s.noise) + DEVIATIONS * np.max(s.noise_std) for s in sources))
 
 

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from safectrl._arrays import Array
 from safectrl._control.encoding import Linear
-from safectrl._control.layout import Layout
-from safectrl._control.plant import as_sequence, built, common_band
 from safectrl._control.replay import fingerprints
-from safectrl._control.rig import Rig, split_trace
-from safectrl._control.search import Search
-from safectrl._control.setup import Setup
-from safectrl._control.shooting import propose_start
+from safectrl._control.signals import Signals
+from safectrl._control.variables import Search
+from safectrl._core.arrays import Array
+from safectrl._core.problem import Problem
+from safectrl._core.reading import Reading
+from safectrl._driver.experiment import FilePath
 from safectrl._driver.journal import check_free, read
-from safectrl._driver.reading import Reading
-from safectrl._driver.session import FilePath
-from safectrl._driver.settings import Problem
+from safectrl._plants.declaration import as_sequence, built, common_band
+from safectrl._plants.shooting import propose_start
+from safectrl._rigs.gymnasium import Rig, split_trace
+from safectrl._rigs.setup import Setup
 
 
 class Start:
@@ -79,7 +79,7 @@ class Start:
 
     def described(self, problem: Problem, search: Search) -> Problem:
         """The problem with all that plots, and a later check for the same problem, will need."""
-        setup, layout = self._setup, Layout.of(self._setup)
+        setup, layout = self._setup, Signals.of(self._setup)
         spec = setup.env.spec
         about = {
             "title": spec.id if spec else "",

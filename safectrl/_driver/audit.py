@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from safectrl._arrays import Array, Mask
-from safectrl._driver.settings import Assumptions, Problem
-from safectrl._safety import Envelope
-from safectrl._sample import Sample
+from safectrl._certificates.envelope import Envelope
+from safectrl._core.arrays import Array, Mask
+from safectrl._core.problem import Assumptions, Problem
+from safectrl._core.sample import Sample
 
 # What readings can show of their own errors, and the remedy.
 ERRORS = {

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from safectrl._arrays import Array, Mask, norm, ratio
-from safectrl._driver.ledger import Ledger
+from safectrl._certificates.envelope import Envelope
+from safectrl._core.arrays import Array, Mask, norm, ratio
+from safectrl._core.result import Ending, Status
+from safectrl._core.sample import Sample
+from safectrl._driver.history import RolloutLog
 from safectrl._driver.readout import Readout, is_round
 from safectrl._driver.sweep import CLEAR, sweep
 from safectrl._methods.base import STALLED, Batch, Steps, Task
 from safectrl._methods.probing import differences
-from safectrl._result import Ending, Status
-from safectrl._safety import Envelope
-from safectrl._sample import Sample
 
 # Slopes and curvatures are implausible beyond these multiples of a reading's scale, in variables
 # of size 1. The price of a false alarm is a repeated rollout.
@@ -41,18 +41,18 @@ class Stop(Exception):
 
 
 class Inspector:
-    """Watches one leg of a run, through any restarts of its method."""
+    """Watches one phase of a run, through any restarts of its method."""
 
     _task: Task
 
-    def __init__(self, ledger: Ledger, first: Sample, handles_noise: bool) -> None:
-        self._ledger, self._handles_noise = ledger, handles_noise
+    def __init__(self, log: RolloutLog, first: Sample, handles_noise: bool) -> None:
+        self._log, self._handles_noise = log, handles_noise
         self._readout = Readout(first.values)
         self._scale = np.abs(first.values)  # how much each reading is known to vary
         self._first_cost, self._wild, self._alarms = -np.inf, 0, 0
         self._examined: set[str] = set()  # refuted constants that a repeat has looked into
         self._swept_rows = np.zeros(first.values.size, dtype=bool)
-        self._swept_rows[[1 + row for row in ledger.problem.implied]] = True
+        self._swept_rows[[1 + row for row in log.problem.implied]] = True
         self._swept_variables = np.zeros(first.x.size, dtype=bool)
         self._dead_band = np.zeros(first.x.size, dtype=bool)
 
@@ -122,8 +122,8 @@ class Inspector:
 
     def _too_good(self) -> Sample | None:
         """The best sample, if it is far lower than the last gradient can account for."""
-        best, centre = self._ledger.best, self._proof.centre
-        if best is None or not self._probes or self._ledger.count(best.x) > 1:
+        best, centre = self._log.best, self._proof.centre
+        if best is None or not self._probes or self._log.count(best.x) > 1:
             return None
         best = replace(best, x=best.x[self._task.free])
         lengths = np.abs((best.x - centre.x) / self._probe_steps())
@@ -157,26 +157,26 @@ class Inspector:
 
     def _repeat(self, suspects: list[Sample]) -> Steps[None]:
         """Run these points again. Raises Restart after one wild reading, and Stop after more."""
-        ledger, differing = self._ledger, []
+        log, differing = self._log, []
         for sample in {sample.x.tobytes(): sample for sample in suspects}.values():
-            point = ledger.asked_for(self._task.embed(sample.x))
+            point = log.asked_for(self._task.embed(sample.x))
             sample = replace(self._proof.centre, x=sample.x, constraints=sample.constraints)
-            ledger.withdraw(point)
+            log.withdraw(point)
             yield from self._again(point, sample)
-            if ledger.disagreement(point).any():
+            if log.disagreement(point).any():
                 differing.append((point, sample))
         if not differing:
             return
         point, sample = differing[0]
-        self._note_error(ledger.disagreement(point), "repeatability")
+        self._note_error(log.disagreement(point), "repeatability")
         yield from self._again(point, sample)
         self._wild += 1
-        rare = self._wild <= WILD_READINGS + ledger.nfev // ROLLOUTS_PER_WILD_READING
-        if rare and len(differing) == 1 and not ledger.disagreement(point, last=2).any():
+        rare = self._wild <= WILD_READINGS + log.nfev // ROLLOUTS_PER_WILD_READING
+        if rare and len(differing) == 1 and not log.disagreement(point, last=2).any():
             raise Restart
-        spread = np.max([ledger.disagreement(point) for point, _ in differing], axis=0)
+        spread = np.max([log.disagreement(point) for point, _ in differing], axis=0)
         self._note_error(spread, "repeatability")
-        raise Stop(self._not_repeatable(ledger.readings(point)[-3:], spread))
+        raise Stop(self._not_repeatable(log.readings(point)[-3:], spread))
 
     def _again(self, point: Array, sample: Sample) -> Steps[None]:
         proof = Envelope(sample, self._task.lipschitz, self._task.smoothness)
@@ -198,19 +198,19 @@ class Inspector:
 
     def _allow_for_steps(self, samples: list[Sample]) -> None:
         """Raise Restart or Stop if readings come in steps that the stated noise does not cover."""
-        ledger, x = self._ledger, samples[-1].x
+        log, x = self._log, samples[-1].x
         on_a_bound = ((x == self._task.lower) | (x == self._task.upper)) & (x != self._task.start.x)
-        rounded = ledger.problem.single or samples[-1].spacing.any() or on_a_bound.any()
+        rounded = log.problem.single or samples[-1].spacing.any() or on_a_bound.any()
         rounded = rounded or is_round(x - self._task.start.x)
         values = np.array([sample.values for sample in samples])
         self._readout.observe(values, telling=not rounded)
-        was, step = ledger.reading_step, self._readout.step
+        was, step = log.reading_step, self._readout.step
         stated = np.append(samples[-1].cost_noise, samples[-1].noise) - was
         # The first few changes may share a factor, which must not belie the stated noise.
         sure = (stated <= 0) | (self._readout.changes >= SURE)
         uncovered = sure & (step / 2 > (1 + 1e-6) * (samples[-1].errors - was))
-        ledger.reading_step = np.where(uncovered, step, np.where(step > 0, 0, was))
-        if not (new := ledger.reading_step * (was == 0)).any():
+        log.reading_step = np.where(uncovered, step, np.where(step > 0, 0, was))
+        if not (new := log.reading_step * (was == 0)).any():
             return
         self._note_error(new, "resolution")
         if self._handles_noise:
@@ -283,7 +283,7 @@ class Inspector:
         if self._probes:
             yield from self._sweep_idle_variables()
         stuck = self._dead_band & (self._changes()[:, 0] == 0) if self._probes else self._dead_band
-        step, gained = self._ledger.reading_step[0], self._first_cost - self._proof.centre.cost
+        step, gained = self._log.reading_step[0], self._first_cost - self._proof.centre.cost
         if not self._readout.changes[0]:
             why = "the cost did not respond to any move that was tried"
         elif stuck.any():
@@ -335,4 +335,4 @@ class Inspector:
             self._examined = {*refuted}
 
     def _name(self, row: int) -> str:
-        return self._ledger.problem.name(row - 1) if row else "the cost"
+        return self._log.problem.name(row - 1) if row else "the cost"

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from safectrl._arrays import Array
+from safectrl._core.arrays import Array
+from safectrl._core.problem import Assumptions, Problem
+from safectrl._core.reading import Reading
 from safectrl._driver.audit import Verdict
-from safectrl._driver.reading import Reading
-from safectrl._driver.run import Leg
-from safectrl._driver.settings import Assumptions, Problem
+from safectrl._driver.scheduler import Phase
 
 FORMAT = 1  # kept in SQLite's user_version
 SIGNATURE = b"SAFE"  # kept in SQLite's application_id, at byte 68 of the file
@@ -54,7 +54,7 @@ class Contents:
     """All that a journal holds. `summary` is how the run ended, if it has."""
 
     problem: Problem
-    legs: list[tuple[Leg, str, Assumptions]]
+    phases: list[tuple[Phase, str, Assumptions]]
     entries: list[Entry]
     summary: dict[str, Any] | None
 
@@ -103,7 +103,7 @@ class Journal:
 
     def write_asked(
         self,
-        leg: Leg,
+        phase: Phase,
         method: str,
         assumptions: Assumptions,
         points: Iterable[tuple[int, Array, bool]],
@@ -117,7 +117,7 @@ class Journal:
             db.execute(
                 "INSERT OR IGNORE INTO legs VALUES "
                 "(:first, :nit, :caution, :repeats, :method, :assumptions)",
-                asdict(leg) | {"method": method, "assumptions": stated},
+                asdict(phase) | {"method": method, "assumptions": stated},
             )
             db.executemany(
                 "INSERT INTO rollouts (slot, asked, proved) VALUES (?, ?, ?)",
@@ -204,18 +204,18 @@ def _contents(db: sqlite3.Connection) -> Contents:
     notes = {name: json.loads(text) for name, text in db.execute("SELECT name, json FROM notes")}
     notes["problem"] |= notes.get("grid", {})
     arrays = {name: np.array(notes["problem"][name]) for name in ("x0", "lower", "upper", "step")}
-    legs = [
-        (Leg(*leg), method, Assumptions.parse(**json.loads(stated)))
-        for *leg, method, stated in db.execute("SELECT * FROM legs ORDER BY first")
+    phases = [
+        (Phase(*phase), method, Assumptions.parse(**json.loads(stated)))
+        for *phase, method, stated in db.execute("SELECT * FROM legs ORDER BY first")
     ]
     entries: list[Entry] = []
     for slot, *row in db.execute("SELECT * FROM rollouts ORDER BY slot"):
         entries.append(_entry(arrays["x0"].size, notes.get(f"ended {slot}", {}), *row))
         if slot != len(entries) - 1:
             raise ValueError(f"rollout {len(entries) - 1} is missing")
-    if not legs:
+    if not phases:
         raise ValueError("it holds no settings")
-    return Contents(Problem(**notes["problem"] | arrays), legs, entries, notes.get("summary"))
+    return Contents(Problem(**notes["problem"] | arrays), phases, entries, notes.get("summary"))
 
 
 def _entry(d: int, ended: Any, asked: bytes, proved: int, refutes: str, *told: Any) -> Entry:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safectrl._driver.loop import drive
-from safectrl._driver.reading import Oracle, OracleInstrument
-from safectrl._driver.session import Callback, FilePath, Session
-from safectrl._driver.settings import Assumptions, Policy, Problem
+from safectrl._core.problem import Assumptions, Policy, Problem
+from safectrl._core.reading import Oracle, OracleInstrument
+from safectrl._core.result import Result
+from safectrl._driver.execution import drive
+from safectrl._driver.experiment import Callback, Experiment, FilePath
 from safectrl._methods import DEFAULT_METHOD
-from safectrl._result import Result
 
 
 def minimize(
@@ -80,11 +80,11 @@ def minimize(
     """
     if not callable(oracle):
         raise ValueError(f"oracle must be a function of x, got {oracle!r:.80}")
-    session = Session(
+    experiment = Experiment(
         Problem.parse(x0, bounds, resolution, constraint_names),
         Assumptions.parse(lipschitz, smoothness, noise, noise_std, confidence),
         Policy.parse(method, options, max_evals, on_violation),
         callback,
         journal,
     )
-    return drive(session, OracleInstrument(oracle), executor)
+    return drive(experiment, OracleInstrument(oracle), executor)

@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safectrl._arrays import Array, as_vector
-from safectrl._driver.reading import Reading
-from safectrl._driver.session import Callback, FilePath, Session
-from safectrl._driver.settings import Assumptions, Policy, Problem
+from safectrl._core.arrays import Array, as_vector
+from safectrl._core.problem import Assumptions, Policy, Problem
+from safectrl._core.reading import Reading
+from safectrl._core.result import Result
+from safectrl._driver.experiment import Callback, Experiment, FilePath
 from safectrl._methods import DEFAULT_METHOD
-from safectrl._result import Result
 
 
 class Optimizer:
@@ -40,7 +40,7 @@ class Optimizer:
         callback: Callback | None = None,
         journal: FilePath | None = None,
     ) -> None:
-        self._session = Session(
+        self._session = Experiment(
             Problem.parse(x0, bounds, resolution, constraint_names),
             Assumptions.parse(lipschitz, smoothness, noise, noise_std, confidence),
             Policy.parse(method, options, max_evals, on_violation),
@@ -61,7 +61,7 @@ class Optimizer:
         """
         points = list(self._session.ask().values())
         self._close_if_settled()
-        return np.reshape(points, (len(points), self._session.ledger.problem.x0.size))
+        return np.reshape(points, (len(points), self._session.log.problem.x0.size))
 
     def tell(self, x: ArrayLike, cost: ArrayLike, constraints: ArrayLike) -> None:
         """Report the rollout at `x`, a point from `ask` as it was applied, in any order.
@@ -69,14 +69,14 @@ class Optimizer:
         Raises ValueError, and changes nothing, if `x` is not awaited or the values have the wrong
         shape. Raises OSError, and ends the run, if the journal cannot be written.
         """
-        session, point = self._session, as_vector(x, "x")
-        if point.size != (d := session.ledger.problem.x0.size):
+        experiment, point = self._session, as_vector(x, "x")
+        if point.size != (d := experiment.log.problem.x0.size):
             raise ValueError(f"x must have {d} entries, as x0 has, got {point.size}")
-        slot = session.ledger.find(point, likely=session.run.wanted)
+        slot = experiment.log.find(point, likely=experiment.run.wanted)
         reading = Reading.parse(cost, constraints)
-        session.run.check(reading)
+        experiment.run.check(reading)
         try:
-            session.tell(slot, point, reading)
+            experiment.tell(slot, point, reading)
         finally:
             self._close_if_settled()
 

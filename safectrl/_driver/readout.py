@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from safectrl._arrays import Array, Mask
+from safectrl._core.arrays import Array, Mask
 
 UNITS = np.sort(np.append(10.0 ** -np.arange(-3, 16), 2.0 ** -np.arange(1, 51)))[::-1]
 ROUNDING = 256 * float(np.finfo(np.float64).eps)  # of a reading, by arithmetic on its way here

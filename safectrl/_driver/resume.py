@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from safectrl._core.problem import Assumptions, Policy, Problem
+from safectrl._core.result import Ending, Status
 from safectrl._driver.audit import Verdict
 from safectrl._driver.journal import Contents, Entry
 from safectrl._driver.record import Record
-from safectrl._driver.run import Leg, Run
-from safectrl._driver.settings import Assumptions, Policy, Problem
-from safectrl._result import Ending, Status
+from safectrl._driver.scheduler import Phase, Scheduler
 
 
 def check_same_problem(
@@ -36,34 +36,36 @@ def check_same_problem(
             "Repeat that run's settings, or start a new journal."
         )
     for name in ("noise", "noise_std"):
-        was, now = getattr(stored.legs[-1][2], name), getattr(assumptions, name)
+        was, now = getattr(stored.phases[-1][2], name), getattr(assumptions, name)
         if (was.ndim and now.ndim and was.size != now.size) or (now < was).any():
             raise ValueError(
                 f"the journal {path} was measured with {name} = {was}. State at least as much."
             )
 
 
-def resume(stored: Contents, problem: Problem, assumptions: Assumptions, policy: Policy) -> Run:
+def resume(
+    stored: Contents, problem: Problem, assumptions: Assumptions, policy: Policy
+) -> Scheduler:
     """The run as it stood. If the method now asks for other points, it starts from the best."""
-    leg, _, stated = stored.legs[-1]
+    phase, _, stated = stored.phases[-1]
     if stated.as_plain() != assumptions.as_plain():
-        run = Run(restore(stored, problem, assumptions), policy)
-        run.begin(Leg(nit=(stored.summary or {}).get("nit", leg.nit)))
+        run = Scheduler(restore(stored, problem, assumptions), policy)
+        run.begin(Phase(nit=(stored.summary or {}).get("nit", phase.nit)))
         return run
 
-    run = Run(restore(stored, problem, assumptions, leg.first), policy)
-    run.begin(leg)
-    if _replay(run, stored.entries, leg.first):
+    run = Scheduler(restore(stored, problem, assumptions, phase.first), policy)
+    run.begin(phase)
+    if _replay(run, stored.entries, phase.first):
         return run
 
-    run = Run(restore(stored, problem, assumptions, leg.first), policy)
-    run.legs.append(leg)
-    for entry in stored.entries[leg.first :]:
-        slot = run.record.ledger.open(entry.asked)
+    run = Scheduler(restore(stored, problem, assumptions, phase.first), policy)
+    run.phases.append(phase)
+    for entry in stored.entries[phase.first :]:
+        slot = run.record.log.open(entry.asked)
         run.inherit(slot, entry.verdict)
         if entry.told:
             run.accept(slot, *entry.told)
-    run.go_on(replace(leg, nit=(stored.summary or {}).get("nit", leg.nit)))
+    run.go_on(replace(phase, nit=(stored.summary or {}).get("nit", phase.nit)))
     return run
 
 
@@ -72,13 +74,13 @@ def restore(
 ) -> Record:
     """A record of the first `count` entries. Proofs from other assumptions are void."""
     record, plain = Record(problem, assumptions), assumptions.as_plain()
-    changes = {leg.first: stated.as_plain() == plain for leg, _, stated in stored.legs}
+    changes = {phase.first: stated.as_plain() == plain for phase, _, stated in stored.phases}
     valid = True
     for entry in stored.entries[:count]:
-        slot = record.ledger.open(entry.asked)
+        slot = record.log.open(entry.asked)
         valid = changes.get(slot, valid)
         if entry.told:
-            record.ledger.fill(slot, *entry.told)
+            record.log.fill(slot, *entry.told)
         record.note(slot, entry.verdict if valid else Verdict(record.is_start(entry.asked)))
     return record
 
@@ -93,23 +95,23 @@ def summarise(record: Record, ending: Ending) -> dict[str, Any]:
         "multipliers": None if progress.multipliers is None else progress.multipliers.tolist(),
         "kkt_residual": progress.kkt_residual,
         "refuted": progress.refuted,
-        "reading_step": record.ledger.reading_step.tolist(),
-        "withdrawn": [point.tolist() for point in record.ledger.withdrawn],
+        "reading_step": record.log.reading_step.tolist(),
+        "withdrawn": [point.tolist() for point in record.log.withdrawn],
     }
 
 
 def review(stored: Contents) -> tuple[Record, Ending | None]:
     """A stored run as it was left, without running any method."""
-    leg, _, assumptions = stored.legs[-1]
+    phase, _, assumptions = stored.phases[-1]
     record, summary = restore(stored, stored.problem, assumptions), stored.summary
-    record.progress.nit = leg.nit
+    record.progress.nit = phase.nit
     if summary is None:
         return record, None
     record.progress.nit, record.progress.kkt_residual = summary["nit"], summary["kkt_residual"]
     record.progress.refuted = summary.get("refuted", record.progress.refuted)
-    record.ledger.reading_step = np.array(summary.get("reading_step", record.ledger.reading_step))
+    record.log.reading_step = np.array(summary.get("reading_step", record.log.reading_step))
     for point in summary.get("withdrawn", []):
-        record.ledger.withdraw(np.array(point))
+        record.log.withdraw(np.array(point))
     if summary["multipliers"] is not None:
         record.progress.multipliers = np.array(summary["multipliers"])
     return record, Ending(Status(summary["status"]), summary["message"])
@@ -121,19 +123,19 @@ def _close(a: Any, b: Any) -> bool:
     return np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-10, 1e-13 * size, equal_nan=True)
 
 
-def _replay(run: Run, entries: list[Entry], position: int) -> bool:
+def _replay(run: Scheduler, entries: list[Entry], position: int) -> bool:
     """Feed the method its stored rollouts. False if it does not ask for just those."""
-    ledger = run.record.ledger
+    log = run.record.log
     while position < len(entries):
-        slots = range(position, ledger.size)
-        if not slots or ledger.size > len(entries):
+        slots = range(position, log.size)
+        if not slots or log.size > len(entries):
             return False
-        if not all(np.array_equal(ledger.unfilled[slot], entries[slot].asked) for slot in slots):
+        if not all(np.array_equal(log.unfilled[slot], entries[slot].asked) for slot in slots):
             return False
         for slot in slots:
             if told := entries[slot].told:
                 run.accept(slot, *told)
-        position = ledger.size
+        position = log.size
         run.advance()
     # A rollout that gave no value ended the last run. It does not end this one.
     return run.ending is None or run.ending.status is not Status.INVALID_MEASUREMENT

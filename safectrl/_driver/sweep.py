@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from safectrl._arrays import Array, Mask, norm, ratio
+from safectrl._certificates.envelope import Envelope
+from safectrl._core.arrays import Array, Mask, norm, ratio
+from safectrl._core.sample import Sample
 from safectrl._methods.base import Batch, Steps, Task
 from safectrl._methods.probing import UNROUND
-from safectrl._safety import Envelope
-from safectrl._sample import Sample
 
 CLEAR = 100.0  # times its error, that a reading must change by to count as having moved
 # Of the variables' size. A move grows by pi^2 up to the first, and by pi up to the second.

@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from safectrl._arrays import Array
+from safectrl._core.arrays import Array
 
 MEMORY_LIMIT = 256 * 2**20  # bytes
 

@@ -6,12 +6,12 @@ from safectrl._files.header import find_header, others
 from safectrl._files.numerals import is_number, value_of
 from safectrl._files.rows import DELIMITERS, Row, split
 from safectrl._files.times import rises
-from safectrl._files.wanted import Wanted
+from safectrl._files.wanted import Expected
 
 DECLARATION = re.compile(r'\s*"?sep=([^\w\r\n"])"?[^\w\r\n]*(?=[\r\n])', re.IGNORECASE)
 
 
-def split_rows(text: str, wanted: Wanted) -> list[Row]:
+def split_rows(text: str, wanted: Expected) -> list[Row]:
     """The rows of `text`, split at the delimiter that it declares or that fits best."""
     if declared := DECLARATION.match(text):
         # The line breaks stay, so that line numbers are those of the file.
@@ -23,7 +23,7 @@ def split_rows(text: str, wanted: Wanted) -> list[Row]:
     return best
 
 
-def _fit(rows: list[Row], wanted: Wanted) -> tuple[bool, int, int]:
+def _fit(rows: list[Row], wanted: Expected) -> tuple[bool, int, int]:
     """A header that splits into names counts most, then many numbers, then few other cells."""
     cells = [cell for row in rows if row.like_data for cell in row.filled]
     numbers = sum(map(is_number, cells))
@@ -32,7 +32,7 @@ def _fit(rows: list[Row], wanted: Wanted) -> tuple[bool, int, int]:
     return named and numbers > 0, numbers, numbers - len(cells)
 
 
-def _columns_or_decimals(columns: list[Row], whole: list[Row], wanted: Wanted) -> list[Row]:
+def _columns_or_decimals(columns: list[Row], whole: list[Row], wanted: Expected) -> list[Row]:
     """Decide whether `0,5` is step 0 with the value 5, or one half."""
     data = [row for row in columns if row.like_data]
     pairs = [row for row in data if row.width > 1]

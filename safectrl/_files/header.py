@@ -5,10 +5,10 @@ from statistics import mode
 
 from safectrl._files.labels import find_input, is_time, split_unit
 from safectrl._files.rows import DELIMITERS, Row
-from safectrl._files.wanted import Wanted
+from safectrl._files.wanted import Expected
 
 
-def find_header(rows: list[Row], wanted: Wanted) -> Row | None:
+def find_header(rows: list[Row], wanted: Expected) -> Row | None:
     """The row that names the most inputs; the last of them, if titles name as many."""
     width = mode([row.width for row in rows if row.like_data] or [0])
     header, best = None, (1, False)
@@ -24,7 +24,7 @@ def find_header(rows: list[Row], wanted: Wanted) -> Row | None:
     return header
 
 
-def others(header: Row, wanted: Wanted) -> list[str]:
+def others(header: Row, wanted: Expected) -> list[str]:
     """The labels that are neither an input nor the time."""
     return [
         label
@@ -33,7 +33,7 @@ def others(header: Row, wanted: Wanted) -> list[str]:
     ]
 
 
-def check_title(row: Row, width: int, wanted: Wanted) -> None:
+def check_title(row: Row, width: int, wanted: Expected) -> None:
     """Refuse a line above `width` unnamed columns if it may be there to name them."""
     if _may_be_header(row, width, wanted):
         remedy = (
@@ -52,7 +52,7 @@ def check_title(row: Row, width: int, wanted: Wanted) -> None:
         )
 
 
-def _readings(row: Row, width: int, wanted: Wanted) -> list[Row]:
+def _readings(row: Row, width: int, wanted: Expected) -> list[Row]:
     """The ways to split `row` into labels: numpy.savetxt's header has its own delimiter."""
     own = [] if row.comment else [row]
     if own and len(row.filled) > 1:
@@ -61,12 +61,12 @@ def _readings(row: Row, width: int, wanted: Wanted) -> list[Row]:
     return own + [split for split in splits if split.width == width or not others(split, wanted)]
 
 
-def _count_inputs(row: Row, wanted: Wanted) -> int:
+def _count_inputs(row: Row, wanted: Expected) -> int:
     matches = (find_input(label, wanted.names) for label in row.cells)
     return len({match[0] for match in matches if match})
 
 
-def _may_be_header(row: Row, width: int, wanted: Wanted) -> bool:
+def _may_be_header(row: Row, width: int, wanted: Expected) -> bool:
     if not row.comment and (width == 1 or len(row.filled) > 1):
         return True
     if width == 1:

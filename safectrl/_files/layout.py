@@ -5,7 +5,7 @@ from typing import NamedTuple
 from safectrl._files.rows import Row
 
 
-class Layout(NamedTuple):
+class Columns(NamedTuple):
     """The data rows, the column of each input in the plant's order, and any time columns."""
 
     body: list[Row]

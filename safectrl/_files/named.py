@@ -4,15 +4,15 @@ import re
 
 from safectrl._files.header import others
 from safectrl._files.labels import find_input, is_sibling, is_time, same_unit, split_unit
-from safectrl._files.layout import Layout
+from safectrl._files.layout import Columns
 from safectrl._files.numerals import Cell, is_number, resembles_number
 from safectrl._files.rows import BRACKETED, Row
-from safectrl._files.wanted import Wanted
+from safectrl._files.wanted import Expected
 
 UNIT_WORD = re.compile(r"\S{0,8}")
 
 
-def named_layout(rows: list[Row], header: Row, wanted: Wanted) -> Layout:
+def named_layout(rows: list[Row], header: Row, wanted: Expected) -> Columns:
     """Match columns by name. Lines above the header are titles."""
     inputs = _input_columns(header, wanted)
     _check_other_labels(header, wanted)
@@ -27,10 +27,10 @@ def named_layout(rows: list[Row], header: Row, wanted: Wanted) -> Layout:
         and is_time(label, column)
         and any(row.cell(column).text for row in body)
     ]
-    return Layout(body, inputs, times)
+    return Columns(body, inputs, times)
 
 
-def _input_columns(header: Row, wanted: Wanted) -> list[int]:
+def _input_columns(header: Row, wanted: Expected) -> list[int]:
     columns: dict[int, int] = {}
     for column, label in enumerate(header.cells):
         if not (match := find_input(label, wanted.names)):
@@ -49,7 +49,7 @@ def _input_columns(header: Row, wanted: Wanted) -> list[int]:
     return [columns[index] for index in range(wanted.width)]
 
 
-def _check_other_labels(header: Row, wanted: Wanted) -> None:
+def _check_other_labels(header: Row, wanted: Expected) -> None:
     labels = others(header, wanted)
     for label in labels:
         if is_sibling(label, wanted.names):
@@ -65,7 +65,7 @@ def _check_other_labels(header: Row, wanted: Wanted) -> None:
         )
 
 
-def _check_title_units(titles: list[Row], wanted: Wanted) -> None:
+def _check_title_units(titles: list[Row], wanted: Expected) -> None:
     for row in titles:
         for column, label in enumerate(row.cells):
             if match := find_input(label, wanted.names):
@@ -73,7 +73,7 @@ def _check_title_units(titles: list[Row], wanted: Wanted) -> None:
                 _check_unit(Cell(unit, row.line, column), index, wanted)
 
 
-def _without_units(rows: list[Row], header: Row, inputs: list[int], wanted: Wanted) -> list[Row]:
+def _without_units(rows: list[Row], header: Row, inputs: list[int], wanted: Expected) -> list[Row]:
     """The rows below the header, less a row of units, which must be the plant's."""
     if not rows:
         return rows
@@ -93,7 +93,7 @@ def _without_units(rows: list[Row], header: Row, inputs: list[int], wanted: Want
     return rows[1:]
 
 
-def _are_units(texts: list[str], spare_row: bool, wanted: Wanted) -> bool:
+def _are_units(texts: list[str], spare_row: bool, wanted: Expected) -> bool:
     """Unfamiliar words pass for units only if the table is complete without them."""
     unfamiliar = [t for t in texts if t not in wanted.units and not BRACKETED.fullmatch(t)]
     if any(map(resembles_number, unfamiliar)) or all(map(is_number, texts)):
@@ -101,7 +101,7 @@ def _are_units(texts: list[str], spare_row: bool, wanted: Wanted) -> bool:
     return spare_row or (any(texts) and not unfamiliar)
 
 
-def _check_unit(cell: Cell, index: int, wanted: Wanted) -> None:
+def _check_unit(cell: Cell, index: int, wanted: Expected) -> None:
     if cell.text and wanted.units and not same_unit(cell.text, wanted.units[index]):
         unit = repr(wanted.units[index]) if wanted.units[index] else "no unit"
         raise cell.fault(

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from safectrl._arrays import Array
-from safectrl._files.wanted import Wanted
+from safectrl._core.arrays import Array
+from safectrl._files.wanted import Expected
 
 NPY_MAGIC = b"\x93NUMPY"
 RESAVE = "save it again with numpy.save(path, numpy.asarray(inputs, dtype=float))"
 
 
-def read_npy(data: bytes, wanted: Wanted) -> Array:
+def read_npy(data: bytes, wanted: Expected) -> Array:
     """The finite real array in `data`, as (horizon, inputs)."""
     array = _load(data)
     if array.dtype.kind not in "biuf":
@@ -42,7 +42,7 @@ def _load(data: bytes) -> NDArray[Any]:
     return array
 
 
-def _shaped(array: NDArray[Any], wanted: Wanted) -> NDArray[Any]:
+def _shaped(array: NDArray[Any], wanted: Expected) -> NDArray[Any]:
     shape, flat = (wanted.horizon, wanted.width), (wanted.horizon * wanted.width,)
     if np.atleast_1d(array).shape in (shape, flat):
         return array.reshape(shape)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
-from safectrl._arrays import Array
+from safectrl._core.arrays import Array
 from safectrl._files.decode import decode
 from safectrl._files.npy import NPY_MAGIC, read_npy
 from safectrl._files.table import read_table
-from safectrl._files.wanted import Wanted
+from safectrl._files.wanted import Expected
 
 # Far above any input sequence; a wrong path must not fill the memory.
 MAX_BYTES = 16 * 2**20
@@ -25,7 +25,7 @@ def read_inputs(
     """
     if units and len(units) != len(names):
         raise ValueError(f"units must have one entry per input ({len(names)}), got {len(units)}")
-    wanted = Wanted(tuple(names), horizon, tuple(units))
+    wanted = Expected(tuple(names), horizon, tuple(units))
     try:
         data = _contents(Path(path))
         if data.startswith(NPY_MAGIC):

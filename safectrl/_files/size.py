@@ -3,7 +3,7 @@
 import re
 from itertools import islice
 
-from safectrl._files.wanted import Wanted
+from safectrl._files.wanted import Expected
 
 SPARE_LINES = 20_000  # for titles, comments and blank lines
 LINES_PER_STEP = 4
@@ -13,7 +13,7 @@ SEPARATOR = re.compile(r"[\t;,|] *| +")
 LINE_END = re.compile(r"[\r\n]")
 
 
-def within_size(text: str, wanted: Wanted) -> str:
+def within_size(text: str, wanted: Expected) -> str:
     """`text` without the empty rows at its end, of which a spreadsheet may write a million."""
     if end := LINE_END.search(text, len(text.rstrip("\r\n\t;,| "))):
         text = text[: end.end()]

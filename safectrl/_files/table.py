@@ -5,21 +5,21 @@ import io
 
 import numpy as np
 
-from safectrl._arrays import Array
+from safectrl._core.arrays import Array
 from safectrl._files.dialect import split_rows
 from safectrl._files.header import find_header
-from safectrl._files.layout import Layout
+from safectrl._files.layout import Columns
 from safectrl._files.named import named_layout
 from safectrl._files.numerals import check_marks, value_of
 from safectrl._files.rows import Row
 from safectrl._files.size import within_size
 from safectrl._files.times import check_order
 from safectrl._files.unnamed import unnamed_layout
-from safectrl._files.wanted import Wanted
+from safectrl._files.wanted import Expected
 from safectrl._files.write import as_text
 
 
-def read_table(text: str, wanted: Wanted) -> Array:
+def read_table(text: str, wanted: Expected) -> Array:
     """The inputs in `text`, as (horizon, inputs)."""
     if not text.strip():
         raise ValueError(f"the file is empty; write {wanted.horizon} rows of {wanted.listed}")
@@ -33,7 +33,7 @@ def read_table(text: str, wanted: Wanted) -> Array:
     return np.array(values, dtype=np.float64)
 
 
-def _as_written(text: str, wanted: Wanted) -> Layout | None:
+def _as_written(text: str, wanted: Expected) -> Columns | None:
     """The layout of a file from `write_inputs`, whose names may pass for comments or numbers."""
     reader = csv.reader(io.StringIO(text, newline=""))
     try:
@@ -43,10 +43,10 @@ def _as_written(text: str, wanted: Wanted) -> Layout | None:
     except csv.Error:
         return None
     plain = all(row.numeric and len(row.cells) == row.width == wanted.width for row in body)
-    return Layout(body, list(range(wanted.width)), []) if plain else None
+    return Columns(body, list(range(wanted.width)), []) if plain else None
 
 
-def _detected(text: str, wanted: Wanted) -> Layout:
+def _detected(text: str, wanted: Expected) -> Columns:
     rows = split_rows(text, wanted)
     header = find_header(rows, wanted)
     return named_layout(rows, header, wanted) if header else unnamed_layout(rows, wanted)

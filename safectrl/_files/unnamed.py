@@ -4,14 +4,14 @@ from itertools import takewhile
 from statistics import mode
 
 from safectrl._files.header import check_title
-from safectrl._files.layout import Layout
+from safectrl._files.layout import Columns
 from safectrl._files.numerals import is_grouped, value_of
 from safectrl._files.rows import Row
 from safectrl._files.times import counts_steps
-from safectrl._files.wanted import Wanted
+from safectrl._files.wanted import Expected
 
 
-def unnamed_layout(rows: list[Row], wanted: Wanted) -> Layout:
+def unnamed_layout(rows: list[Row], wanted: Expected) -> Columns:
     """One column for each input, after an optional column of evenly spaced times."""
     titles = list(takewhile(lambda row: not row.like_data, rows))
     body = [row for row in rows[len(titles) :] if not row.comment]
@@ -24,16 +24,16 @@ def unnamed_layout(rows: list[Row], wanted: Wanted) -> Layout:
     if _has_pandas_header(body, columns, wanted):
         body = body[1:]
         if len(columns) > wanted.width:
-            return Layout(body, columns[1:], columns[:1])
+            return Columns(body, columns[1:], columns[:1])
     _check_cells(body, columns)
     if len(columns) == wanted.width:
-        return Layout(body, columns, [])
+        return Columns(body, columns, [])
     _check_width(body, len(columns), wanted)
     _check_time_column(body, columns[0], wanted)
-    return Layout(body, columns[1:], columns[:1])
+    return Columns(body, columns[1:], columns[:1])
 
 
-def _has_pandas_header(body: list[Row], columns: list[int], wanted: Wanted) -> bool:
+def _has_pandas_header(body: list[Row], columns: list[int], wanted: Expected) -> bool:
     """Whether the first row is the labels 0, 1, ... that pandas gives unnamed columns."""
     first, labels = body[0], [str(index) for index in range(wanted.width)]
     texts = [first.cell(column).text for column in columns]
@@ -64,7 +64,7 @@ def _check_cells(body: list[Row], columns: list[int]) -> None:
             value_of(row.cell(column))
 
 
-def _check_width(body: list[Row], width: int, wanted: Wanted) -> None:
+def _check_width(body: list[Row], width: int, wanted: Expected) -> None:
     if (len(body), width) == (wanted.width, wanted.horizon):
         raise body[0].fault("the table is transposed; write a row per step and a column per input")
     if width != wanted.width + 1:
@@ -74,7 +74,7 @@ def _check_width(body: list[Row], width: int, wanted: Wanted) -> None:
         )
 
 
-def _check_time_column(body: list[Row], column: int, wanted: Wanted) -> None:
+def _check_time_column(body: list[Row], column: int, wanted: Expected) -> None:
     if not counts_steps([value_of(row.cell(column)) for row in body]):
         raise (
             body[0]

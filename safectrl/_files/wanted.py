@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Wanted:
+class Expected:
     """`horizon` steps of the inputs `names`; `units` is empty if they are unknown."""
 
     names: tuple[str, ...]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from safectrl._arrays import as_array, as_vector
+from safectrl._core.arrays import as_array, as_vector
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # The csv module leaves these bare, but other programs split at them or drop them.

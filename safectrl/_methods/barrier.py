@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safectrl._arrays import Array, norm, ratio
+from safectrl._core.arrays import Array, norm, ratio
+from safectrl._core.result import Ending, Status
+from safectrl._core.sample import Sample
 from safectrl._methods.base import STALLED, Method, Task
 from safectrl._methods.probing import kkt_residual
-from safectrl._result import Ending, Status
-from safectrl._sample import Sample
 
 FIRST_PUSH = 0.1  # of the first barrier at a typical distance, as a share of the cost's pull
 STAGE_END = 3.0  # a stage ends at a slope of this many weights per typical distance

@@ -8,10 +8,10 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from safectrl._arrays import Array, Mask
-from safectrl._result import Ending, Status
-from safectrl._safety import Envelope
-from safectrl._sample import Sample
+from safectrl._certificates.envelope import Envelope
+from safectrl._core.arrays import Array, Mask
+from safectrl._core.result import Ending, Status
+from safectrl._core.sample import Sample
 
 
 @dataclass(frozen=True)

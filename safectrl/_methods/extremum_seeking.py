@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safectrl._arrays import Array, norm, ratio
+from safectrl._core.arrays import Array, norm, ratio
+from safectrl._core.result import Ending, Status
+from safectrl._core.sample import Sample
 from safectrl._methods.barrier import Barrier, BarrierMethod
 from safectrl._methods.base import Batch, Steps, Task
 from safectrl._methods.probing import PROBE_SHARE
-from safectrl._result import Ending, Status
-from safectrl._sample import Sample
 
 PERIODS = 500  # that the default budget pays for
 FIRST_DITHER = 1e-6  # of a variable's size: nothing is known yet of how near the limits are

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from safectrl._arrays import Array, ratio
+from safectrl._core.arrays import Array, ratio
+from safectrl._core.sample import Sample
 from safectrl._methods.base import Task
-from safectrl._sample import Sample
 
 JITTER = 1e-10  # of the prior variance: keeps the kernel matrix positive definite in float64
 RESCALING = 1.5  # the most that one fit changes the length scale by
@@ -38,7 +38,7 @@ def regressor(length: float, jitter: float = JITTER) -> Any:
     return GaussianProcessRegressor(kernels.RBF(length, "fixed"), alpha=jitter, optimizer=None)
 
 
-class Model:
+class Surrogate:
     """Predicts 1 + m outputs, the cost first, each in units of its own prior deviation.
 
     The prior mean is the best cost, and 0 for a constraint, so what is unexplored is not safe.
@@ -83,11 +83,11 @@ class Model:
         return (points - self.best.x) / self.size
 
 
-def likeliest(samples: list[Sample], size: Array, length: float) -> Model:
+def likeliest(samples: list[Sample], size: Array, length: float) -> Surrogate:
     """The likeliest model with a length scale at or next to `length`."""
-    model = Model(samples, size, length)
+    model = Surrogate(samples, size, length)
     lengths = (length / RESCALING, min(length * RESCALING, LONGEST * model.radius))
-    others = [Model(samples, size, other) for other in lengths if other > 0]
+    others = [Surrogate(samples, size, other) for other in lengths if other > 0]
     return max([model, *others], key=lambda candidate: candidate.likelihood)
 
 
@@ -103,7 +103,7 @@ class Swarm:
     """Particle swarm optimisation over the points that `model` holds to be safe."""
 
     task: Task
-    model: Model
+    model: Surrogate
     beta: float
     particles: int
     rng: np.random.Generator

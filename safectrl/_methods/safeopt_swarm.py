@@ -5,12 +5,12 @@ from numbers import Integral
 
 import numpy as np
 
-from safectrl._arrays import Array, as_count, ratio
+from safectrl._core.arrays import Array, as_count, ratio
+from safectrl._core.result import Ending, Status
+from safectrl._core.sample import Sample
 from safectrl._methods.base import Batch, Method, Steps, Task
 from safectrl._methods.probing import PROBE_SHARE, probe_points
 from safectrl._methods.safeopt_model import Fitness, Swarm, likeliest, regressor
-from safectrl._result import Ending, Status
-from safectrl._sample import Sample
 
 FIRST_PROBE = 1e-5  # of a variable's size: without L nothing says how near the limits are
 LONGEST_PROBE = 1e-2  # likewise, where L proves more to be safe

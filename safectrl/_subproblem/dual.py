@@ -13,8 +13,8 @@ from scipy.linalg import cho_factor, cho_solve, cholesky
 from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dtrtri
 
-from safectrl._arrays import Array, norm, ratio
-from safectrl._safety import first_crossing
+from safectrl._certificates.envelope import first_crossing
+from safectrl._core.arrays import Array, norm, ratio
 from safectrl._subproblem.qcqp import Qcqp, Solution
 
 TOLERANCE = 1e-8  # of the duality gap and the residuals, relative to the terms they are made of

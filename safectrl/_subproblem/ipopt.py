@@ -5,9 +5,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from safectrl._arrays import Array, norm, ratio
-from safectrl._safety import first_crossing
-from safectrl._subproblem.interrupts import interruptible
+from safectrl._certificates.envelope import first_crossing
+from safectrl._core.arrays import Array, norm, ratio
+from safectrl._core.interrupts import interruptible
 from safectrl._subproblem.qcqp import Qcqp, Solution
 
 # IPOPT prints nothing, and does not widen the bounds as it would by default.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safectrl._arrays import Array
+from safectrl._core.arrays import Array
 
 
 @dataclass(frozen=True)

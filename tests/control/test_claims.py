@@ -15,7 +15,7 @@ from safectrl import (
     optimize,
     reference,
 )
-from safectrl._control.registry import load_target
+from safectrl._plants.registry import load_target
 from toys import TWO_STATE, cart
 from watch import WatchedEnv
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from safectrl import Status, minimize
+from safectrl._certificates.envelope import Envelope
 from safectrl._methods import METHODS
 from safectrl._methods.base import NO_ROOM, Batch, Method
-from safectrl._safety import Envelope
 from toys import DISC, DISC_OPTIMUM, after, disc, raises, wall
 from watch import Watched
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from safectrl._arrays import Array, as_array
+from safectrl._core.arrays import Array, as_array
+from safectrl._core.result import Ending, Status
 from safectrl._methods.base import STALLED, Method, Steps, Task
+from safectrl._methods.safe_sqp.convergence import Convergence
 from safectrl._methods.safe_sqp.curvature import Curvature
-from safectrl._methods.safe_sqp.guard import Guard
-from safectrl._methods.safe_sqp.judge import Judge
+from safectrl._methods.safe_sqp.line_search import walk
 from safectrl._methods.safe_sqp.plan import Planner
 from safectrl._methods.safe_sqp.probes import first_gradients, later_lengths, size_up
-from safectrl._methods.safe_sqp.walk import walk
-from safectrl._result import Ending, Status
+from safectrl._methods.safe_sqp.safeguard import Safeguard
 from safectrl._subproblem import SOLVERS
 
 
@@ -45,7 +45,7 @@ class SafeSqp(Method):
             _square(self.hessian, variables)
 
     def search(self, task: Task) -> Steps[Ending]:
-        guard, judge = Guard(task), Judge(task, self.tolerance)
+        guard, judge = Safeguard(task), Convergence(task, self.tolerance)
         planner = Planner(task, guard, SOLVERS[self.solver]())
         if (at := (yield from first_gradients(guard))) is None:
             return judge.stuck()

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from safectrl._arrays import Array, norm
+from safectrl._core.arrays import Array, norm
 
 Secant = tuple[Array, Array]
 

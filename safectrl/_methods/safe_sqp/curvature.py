@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from safectrl._arrays import Array, norm, ratio
-from safectrl._methods.safe_sqp.bends import Bends
+from safectrl._core.arrays import Array, norm, ratio
 from safectrl._methods.safe_sqp.bfgs import MAX_CONDITION, Secant, bfgs, lowest_level
+from safectrl._methods.safe_sqp.constraint_curvature import ConstraintCurvature
 from safectrl._methods.safe_sqp.gradients import Gradients
 from safectrl._methods.safe_sqp.scale import variable_scale
 
@@ -31,7 +31,7 @@ class Curvature:
         self._prior, self._latest = prior, first
         self._largest = np.abs(np.vstack([first.cost, first.jacobian]))
         self._secants: deque[Secant] = deque(maxlen=MEMORY)
-        self.rows = Bends(first.error.size)
+        self.rows = ConstraintCurvature(first.error.size)
         self._level = 1.0
         self._forgotten = False
         self.cost_bends: Array | None = None  # the cost's own second derivatives, if measured
@@ -65,7 +65,7 @@ class Curvature:
     def reset(self) -> Self:
         """Go back to a plain guess, for a subproblem that no solver could solve."""
         self.forget()
-        self.rows = Bends(self._latest.error.size)
+        self.rows = ConstraintCurvature(self._latest.error.size)
         self._rebuild(np.zeros(self._latest.error.size))
         return self
 

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from safectrl._arrays import Array
+from safectrl._core.arrays import Array
+from safectrl._core.sample import Sample
 from safectrl._methods.probing import differences
-from safectrl._sample import Sample
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safectrl._arrays import Array, ratio
+from safectrl._core.arrays import Array, ratio
 from safectrl._methods.base import Task
 from safectrl._methods.safe_sqp.curvature import Curvature
 from safectrl._methods.safe_sqp.gradients import Gradients
-from safectrl._methods.safe_sqp.guard import Guard
+from safectrl._methods.safe_sqp.safeguard import Safeguard
 from safectrl._subproblem import Solver
 from safectrl._subproblem.qcqp import Qcqp, Solution
 
@@ -16,7 +16,7 @@ KEEP_PROVED, KEEP_GUESSED = 3e-3, 0.05  # share of each slack that a step leaves
 MAX_RECOVERY = 4.0  # a slack below its reserve is raised by at most this factor in one step
 BARRIER = 0.05  # share of a guessed step's gain that may be spent on staying off the limits
 ROW_MARGIN = 1.3  # on a constraint's measured curvature, so that a straight walk stays inside
-SIDEWAYS = 0.1  # see Bends.multiples
+SIDEWAYS = 0.1  # see ConstraintCurvature.multiples
 LEAST_SHARE = 0.1  # of the Lagrangian's Hessian, that is put down to the cost
 THROTTLED = 2.0  # the proof's curvature over the model's, from which on a walk pays
 MAX_STRETCH = 1e8
@@ -44,7 +44,7 @@ class Planner:
     sqrt(8 n) proved steps: far fewer rollouts than n rounds of probes.
     """
 
-    def __init__(self, task: Task, guard: Guard, solve: Solver) -> None:
+    def __init__(self, task: Task, guard: Safeguard, solve: Solver) -> None:
         self._task, self._guard, self._solve = task, guard, solve
         self._multipliers = np.zeros(task.lipschitz.size)
         self._stretch = 1.0

@@ -4,14 +4,14 @@ from copy import deepcopy
 
 import numpy as np
 
-from safectrl._arrays import Array, Mask, norm, ratio
+from safectrl._core.arrays import Array, Mask, norm, ratio
+from safectrl._core.sample import Sample
 from safectrl._methods.base import Batch, Steps, Task
 from safectrl._methods.safe_sqp.curvature import Curvature
 from safectrl._methods.safe_sqp.gradients import Gradients
-from safectrl._methods.safe_sqp.guard import Guard
+from safectrl._methods.safe_sqp.line_search import Line
 from safectrl._methods.safe_sqp.plan import Plan
-from safectrl._methods.safe_sqp.walk import Line
-from safectrl._sample import Sample
+from safectrl._methods.safe_sqp.safeguard import Safeguard
 
 SHORTEST, LONGEST = 1e-5, 0.05  # a first probe, as a share of its variable's size
 RESOLVED = 0.1  # error of a gradient's entries over their typical size, that is good enough
@@ -19,7 +19,7 @@ MAX_ROUNDS = 12  # of lengthening the probes, by up to 10 times each
 SCOUTING = 100  # probe lengths to go, for the cost's curvature to show
 
 
-def first_gradients(guard: Guard) -> Steps[Gradients | None]:
+def first_gradients(guard: Safeguard) -> Steps[Gradients | None]:
     """Probe, and go on lengthening the probes whose effect is lost in the errors."""
     wanted = _usual_lengths(guard.here)
     longest = np.maximum(LONGEST * np.maximum(np.abs(guard.here.x), 1), wanted)
@@ -51,7 +51,7 @@ def _blurs_a_limit(at: Gradients) -> Mask:
     )
 
 
-def later_lengths(guard: Guard, at: Gradients, plan: Plan, curvature: Curvature) -> Array:
+def later_lengths(guard: Safeguard, at: Gradients, plan: Plan, curvature: Curvature) -> Array:
     """The lengths (d,) at which the errors from the values and from the curvature are equal."""
     here, bends = guard.here, curvature.diagonal
     if not guard.guessing:
@@ -64,7 +64,7 @@ def later_lengths(guard: Guard, at: Gradients, plan: Plan, curvature: Curvature)
     return np.asarray(np.clip(balanced, here.least_move, longest))
 
 
-def size_up(task: Task, guard: Guard, at: Gradients, curvature: Curvature) -> Steps[None]:
+def size_up(task: Task, guard: Safeguard, at: Gradients, curvature: Curvature) -> Steps[None]:
     """Give the model a first idea of the cost's curvature, and test the gradients close by."""
     if at.centre.cost_noise and (bends := (yield from _measure_bends(guard, at))) is not None:
         curvature.cost_bends = bends
@@ -83,7 +83,7 @@ def _usual_lengths(at: Sample) -> Array:
     return np.asarray(share * np.maximum(np.abs(at.x), 0.1 if share == SHORTEST else 1))
 
 
-def _measure_bends(guard: Guard, at: Gradients) -> Steps[Array | None]:
+def _measure_bends(guard: Safeguard, at: Gradients) -> Steps[Array | None]:
     """The cost's second derivative (d,) along each variable, from one more probe on each.
 
     Noise calls for long probes, which would bias the gradient by as much as it is worth.
@@ -96,7 +96,7 @@ def _measure_bends(guard: Guard, at: Gradients) -> Steps[Array | None]:
     return np.asarray(np.maximum(bends, at.cost_error / np.abs(at.steps * other.steps)))
 
 
-def _scout(task: Task, guard: Guard, at: Gradients, scale: Array) -> Steps[float]:
+def _scout(task: Task, guard: Safeguard, at: Gradients, scale: Array) -> Steps[float]:
     """The cost's curvature in the scaled variables, from one rollout downhill."""
     x, down = at.centre.x, -at.cost * scale**2
     size = float(np.median(np.maximum(np.abs(x), 1) / scale) * np.sqrt(x.size))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safectrl._arrays import Array, ratio
+from safectrl._core.arrays import Array, ratio
 
 # Variance of the logarithms that chance alone gives: so much for one row, and a floor for many.
 CHANCE, CHANCE_FLOOR = 3.0, 0.1

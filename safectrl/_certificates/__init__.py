@@ -1,0 +1,1 @@
+"""Proofs that a rollout is safe before it is run."""

@@ -1,0 +1,183 @@
+"""The entries of a comparison: the start, each method, and the two IPOPT plans."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from safectrl._baselines import Counted, best_so_far, run_scipy
+from safectrl._cli.output import went_well
+from safectrl._control.check import feasible_start
+from safectrl._control.optimize import optimize
+from safectrl._control.reference import reference
+from safectrl._control.start import Start
+from safectrl._control.variables import search_over
+from safectrl._core.arrays import Array
+from safectrl._core.interrupts import interruptible
+from safectrl._core.problem import Problem, as_bounds
+from safectrl._core.reading import Reading
+from safectrl._core.result import History, Result, Status
+from safectrl._methods import METHODS
+from safectrl._plants.between_steps import Overshoot
+from safectrl._plants.constants import SUGGESTED_MARGIN, can_sample, sample_constants
+from safectrl._plants.declaration import built
+from safectrl._rigs.gymnasium import Rig, split_trace
+from safectrl._rigs.setup import Setup
+
+
+@dataclass(frozen=True)
+class Contender:
+    """`worst` is the largest constraint over all of the entry's rollouts."""
+
+    name: str
+    cost: float
+    worst: float
+    rollouts: int
+    unsafe: int
+    seconds: float | None
+    rollout: tuple[Array, Array, Array]  # inputs, states and constraints of the best one
+    history: History | None = None
+    certified: bool = False
+    note: str = ""
+    failed: bool = False
+    between_steps: list[Overshoot] | None = None
+
+
+class Comparison:
+    """`settings` are arguments of `optimize`, the same for every method."""
+
+    def __init__(self, setup: Setup, settings: dict[str, Any]) -> None:
+        self._setup, self._settings = setup, settings
+        on_termination = settings["on_termination"]
+        self._start = Start(setup, settings["x0"], settings["use_nominal"], on_termination)
+        self._search = search_over(settings["over"], setup, self._start.inputs)
+        self._rig = Rig(self._start.guarded(), self._search.controls, on_termination=on_termination)
+
+    def check_size(self) -> None:
+        """Raise ValueError, before any rollout, if the problem is too large to search."""
+        size = self._start.inputs().size if self._search.x0 is None else self._search.x0.size
+        names, bounds = self._setup.names(), self._search.bounds
+        inside = np.clip(0, *as_bounds(bounds, size))
+        Problem.parse(inside, bounds, None, names).check_size(len(names))
+
+    @interruptible()
+    def start(self) -> Contender:
+        reading = self._first[1]
+        worst = reading.constraints.max(initial=-np.inf)
+        finding = feasible_start(self._setup, reading, self._start.proposed)
+        if finding.verdict == "failed":
+            raise ValueError(f"the start is not safe. {finding.detail}")
+        note = "proposed from the nominal model, with no guarantee." * self._start.proposed
+        return Contender(
+            "start", reading.cost, worst, 1, 0, None, self._rollout(reading), note=note
+        )
+
+    def plan(self, name: str, model: str) -> Contender:
+        began = perf_counter()
+        found = reference(self._setup.env, model)
+        worst = found.constraints.max(initial=-np.inf)
+        rollouts = int(found.success and model == "nominal")  # the truth needs none
+        rollout = (found.inputs, found.states, found.constraints)
+        return Contender(
+            name,
+            found.fun,
+            worst,
+            rollouts,
+            int(rollouts and not worst <= 0),
+            perf_counter() - began,
+            rollout,
+            note="" if found.success else found.message,
+            failed=not found.success,
+        )
+
+    def can_run(self, method: str) -> bool:
+        """Are the constants that the method needs stated, or to be had from a simulator?"""
+        plant = self._setup.plant if self._setup.simulated and self._search.stretch else None
+        return not self._missing(method) or (plant is not None and can_sample(plant))
+
+    def safe(self, method: str, callback: Callable[[Result], None] | None) -> Contender:
+        missing = self._missing(method) if self.can_run(method) else []
+        sampled: dict[str, Any] = {name: self._sampled[name] for name in missing}
+        began = perf_counter()
+        result = optimize(self._setup.env, method, **self._settings | sampled, callback=callback)
+        if result.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        note = "" if result.success and result.certified else result.message
+        if sampled:
+            note = f"Its constants were sampled from the simulator, not proved. {note}".strip()
+        return Contender(
+            method,
+            result.fun,
+            np.fmax.reduce(result.history.worst, initial=-np.inf),
+            result.nfev,
+            result.n_unsafe,
+            perf_counter() - began,
+            (result.inputs, result.states, result.constraints),
+            result.history,
+            result.certified and not sampled,
+            note,
+            failed=not went_well(result),
+        )
+
+    def scipy(self, method: str) -> Contender:
+        x0, best = self._first
+        self._rig.notice(best)
+        safe: list[bool] = []
+
+        @interruptible()
+        def oracle(x: Array) -> tuple[float, Array]:
+            nonlocal best
+            reading = self._rig.measure(x)
+            safe.append(not reading.tripped and bool((reading.constraints <= 0).all()))
+            if safe[-1] and reading.cost < best.cost:
+                best = reading
+            return reading.cost, reading.constraints
+
+        counted, began = Counted(oracle, self._settings["max_evals"]), perf_counter()
+        message = run_scipy(method, counted, x0, *as_bounds(self._search.bounds, x0.size))
+        history = counted.history()
+        # A rollout that tripped may have values that look safe, and its cost must not count.
+        history = replace(history, fun=np.where(safe, history.fun, np.nan))
+        return Contender(
+            f"{method} (unsafe)",
+            best_so_far(history)[-1],
+            np.fmax.reduce(history.worst),
+            len(history),
+            safe.count(False),
+            perf_counter() - began,
+            self._rollout(best),
+            history,
+            note=f"The cost is that of its best safe rollout. SciPy: {message}",
+        )
+
+    @cached_property
+    def _first(self) -> tuple[Array, Reading]:
+        x0, reading = self._start.first_point(self._search, journal=None)
+        return x0, reading or self._rig.measure(x0)
+
+    @cached_property
+    def _sampled(self) -> dict[str, Array]:
+        plant, stretch = self._setup.plant, self._search.stretch
+        assert plant is not None
+        assert stretch is not None
+        found = sample_constants(plant, built(plant).true, self._start.inputs())
+        return {
+            "lipschitz": SUGGESTED_MARGIN * found[0] * stretch,
+            "smoothness": SUGGESTED_MARGIN * found[1] * stretch**2,
+        }
+
+    def _missing(self, method: str) -> list[str]:
+        own = self._settings["use_constants"] and self._search.stretch is not None
+        return [
+            name
+            for name in ("lipschitz", "smoothness")
+            if METHODS[method].needs_constants and self._settings[name] is None
+            if not own or self._setup.constant(name) is None
+        ]
+
+    def _rollout(self, reading: Reading) -> tuple[Array, Array, Array]:
+        assert reading.trace is not None
+        return (*split_trace(reading.trace, self._setup.inputs), reading.constraints)

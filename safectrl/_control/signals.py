@@ -1,0 +1,80 @@
+"""Names, units and limits of a plant as plain data, for plots and for the journal."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+
+from safectrl._core.arrays import Array
+from safectrl._plants.declaration import Plant, built, common_band
+from safectrl._rigs.setup import Setup
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A quantity, and its low and high at each step.
+
+    A path limit's is read off the constraints: `source` lists (step, row, sign, bound).
+    """
+
+    name: str
+    unit: str
+    band: list[list[float]]
+    source: list[tuple[int, int, int, float]] | None = None
+
+    def from_constraints(self, constraints: Array) -> Array:
+        """A path limit's quantity (horizon,); NaN at the steps where it is not limited."""
+        values = np.full(len(self.band[0]), np.nan)
+        for step, row, sign, bound in self.source or []:
+            values[step] = bound + sign * constraints[row]
+        return values
+
+
+@dataclass(frozen=True)
+class Signals:
+    states: list[Signal]
+    inputs: list[Signal]
+    paths: list[Signal]
+    dt: float | None
+
+    @classmethod
+    def of(cls, setup: Setup) -> Self:
+        if (plant := setup.plant) is not None:
+            states, inputs = (_named(plant, n, setup.horizon) for n in (plant.states, plant.inputs))
+            return cls(states, inputs, _paths(plant, setup.horizon), plant.dt)
+        steps, size = setup.horizon, gym.spaces.flatdim(setup.env.observation_space)
+        states = [
+            Signal(f"x{i + 1}", "", [[-np.inf] * steps, [np.inf] * steps]) for i in range(size)
+        ]
+        inputs = [
+            Signal(f"u{j + 1}", "", [[low] * steps, [high] * steps])
+            for j, (low, high) in enumerate(setup.limits.T.tolist())
+        ]
+        return cls(states, inputs, [], None)
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
+        kinds = ([Signal(**item) for item in plain[kind]] for kind in ("states", "inputs", "paths"))
+        return cls(next(kinds), next(kinds), next(kinds), plain["dt"])
+
+
+def _named(plant: Plant, names: Any, horizon: int) -> list[Signal]:
+    units = names if isinstance(names, Mapping) else {}
+    bands = (common_band(plant, built(plant).bands, name)[:, :horizon].tolist() for name in names)
+    return [Signal(name, str(units.get(name) or ""), next(bands)) for name in names]
+
+
+def _paths(plant: Plant, horizon: int) -> list[Signal]:
+    rows = [(index, row) for index, row in enumerate(built(plant).rows) if row.step < horizon]
+    return [
+        Signal(
+            limit.name,
+            limit.unit,
+            built(plant).bands[number][:, :horizon].tolist(),
+            [(row.step, index, row.sign, row.bound) for index, row in rows if row.limit == number],
+        )
+        for number, limit in enumerate(plant.limits)
+        if limit.of is not None
+    ]

@@ -1,0 +1,147 @@
+"""The variables of a control run: their start, their bounds, and the inputs they stand for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safectrl._control.encoding import Gains, Linear, knot_weights, lqr_gain
+from safectrl._control.parameterisations import Feedback, Knots, Policy
+from safectrl._core.arrays import Array, as_array, as_magnitude, as_vector
+from safectrl._core.problem import MAX_JACOBIAN, MAX_VARIABLES
+from safectrl._plants.declaration import built
+from safectrl._rigs.setup import Setup
+
+Over = Knots | Feedback | Policy | None
+EXPRESSED = 1e-12  # relative misfit below which the knots express the safe start in full
+# Rounding an offset this large to float32 moves an input as far as is allowed for a knot at 0.
+MAX_FLOAT32_OFFSET = 4.0
+
+
+@dataclass(frozen=True)
+class Search:
+    """`x0` is None until the states of the safe start are known; see `start_from`.
+
+    A unit step of the variables moves the input sequence by at most `stretch`, which converts
+    the constants of the full sequence. It is None under feedback, where they say nothing.
+    """
+
+    label: str
+    controls: Linear | Gains
+    x0: Array | None
+    bounds: object
+    stretch: float | None
+
+    def start_from(self, inputs: Array, states: Array) -> Array:
+        """The corrections v with which the feedback applies these inputs."""
+        assert isinstance(self.controls, Linear)
+        assert self.controls.gain is not None
+        return (inputs - states[:-1] @ self.controls.gain.T).ravel()
+
+    def check_resolution(self, resolution: Any) -> None:
+        """Raise ValueError if variables on that grid give a sequence of inputs off it."""
+        if resolution is None:
+            return
+        if resolution is not np.float32 and not as_magnitude(resolution, "resolution").any():
+            return
+        if isinstance(controls := self.controls, Gains):
+            return  # it is the step of the gains
+        if controls.gain is not None:
+            raise ValueError("resolution has no use with a Feedback: a rig rounds u, and not v")
+        if controls.weights is not None and not np.isin(controls.weights, (0, 1)).all():
+            raise ValueError(
+                "resolution cannot be kept with a spline, whose inputs lie between the steps of "
+                "the grid. Use held Knots, or the full sequence."
+            )
+        if controls.offset.any():
+            raise ValueError(
+                "resolution cannot be kept with knots that do not express the safe start. Give a "
+                "start that is constant over each knot, or search over the full sequence."
+            )
+
+    def check_provable(self, space: gym.spaces.Box) -> None:
+        """Raise ValueError if the inputs round by more than a proof in the variables allows for."""
+        offset = self.controls.offset if isinstance(self.controls, Linear) else np.zeros(1)
+        if space.dtype == np.float32 and np.abs(offset).max() > MAX_FLOAT32_OFFSET:
+            raise ValueError(
+                "these knots are too far from the safe start for a proof in float32. Use more "
+                "knots or the full sequence, or state the effect of rounding the inputs as noise."
+            )
+
+
+def check_size(over: Over, horizon: int, inputs: int = 1, constraints: int = 0) -> None:
+    """Raise ValueError if the search is past the size limits, before anything is built for it."""
+    if isinstance(over, Policy):
+        variables = as_vector(over.gains, "gains").size
+    else:
+        variables = inputs * (min(over.count, horizon) if isinstance(over, Knots) else horizon)
+    if variables > MAX_VARIABLES:
+        raise ValueError(
+            f"a horizon of {horizon:,} gives {variables:,} or more free variables, and the size "
+            f"limit is {MAX_VARIABLES}. Use a shorter one, or search over a few Knots (--knots)."
+        )
+    if max(horizon, constraints) * variables > MAX_JACOBIAN:
+        raise ValueError(
+            f"the constraints of {horizon:,} steps times {variables} variables are past the size "
+            f"limit of {MAX_JACOBIAN:,}. Use a shorter horizon, or fewer variables."
+        )
+
+
+def search_over(
+    over: Over, setup: Setup, safe_start: Callable[[], Array], may_be_fixed: bool = False
+) -> Search:
+    """`may_be_fixed` says that bounds are yet to come, which can leave fewer variables free."""
+    if not may_be_fixed or isinstance(over, Knots):
+        low, high = setup.limits
+        check_size(over, setup.horizon, int((low < high).sum()), len(setup.names()))
+    # A plant's simulator reports an input beyond its limits. A rig is never sent one.
+    limits = None if setup.simulated else setup.limits
+    if over is None:
+        bounds = np.tile(setup.limits.T, (setup.horizon, 1))
+        full = Linear.full(setup.horizon, setup.inputs)
+        return Search("the full sequence", full, safe_start().ravel(), bounds, 1.0)
+    if isinstance(over, Knots):
+        return _over_knots(over, setup, safe_start())
+    if isinstance(over, Feedback):
+        zero = np.zeros((setup.horizon, setup.inputs))
+        controls = Linear(zero, gain=_gain(over, setup, safe_start()), limits=limits)
+        return Search("corrections to a feedback", controls, None, None, None)
+    if isinstance(over, Policy):
+        gains = as_vector(over.gains, "gains")
+        return Search(
+            "a policy's gains", Gains(over, setup.inputs, limits), gains, over.bounds, None
+        )
+    raise ValueError(f"over must be None, or a Knots, Feedback or Policy, got {over!r:.60}")
+
+
+def _over_knots(knots: Knots, setup: Setup, start: Array) -> Search:
+    weights, (low, high) = knot_weights(knots, setup.horizon), setup.limits
+    if ((start < low) | (start > high)).any():
+        raise ValueError(f"the safe start leaves the action space, {setup.space}")
+    values = np.asarray(np.linalg.lstsq(weights, start)[0], dtype=np.float64)
+    offset = start - weights @ values
+    offset[np.abs(offset) <= EXPRESSED * np.abs(start).max(axis=0)] = 0
+    # An input is a weighted mean of its knots' moves, so it stays in range if each of those does.
+    touches = (weights > 0)[:, :, None]
+    down = np.where(touches, (start - low)[:, None], np.inf).min(axis=0)
+    up = np.where(touches, (high - start)[:, None], np.inf).min(axis=0)
+    bounds = np.column_stack([(values - down).ravel(), (values + up).ravel()])
+    label = f"{knots.count} {'spline' if knots.spline else 'held'} knots"
+    controls = Linear(offset, weights, limits=setup.limits)  # against the last bit of rounding
+    return Search(label, controls, values.ravel(), bounds, float(np.linalg.norm(weights, 2)))
+
+
+def _gain(feedback: Feedback, setup: Setup, start: Array) -> Array:
+    if feedback.gain is None:
+        if setup.plant is None:
+            raise ValueError("an environment with no model has no LQR gain; pass Feedback(gain=K)")
+        return lqr_gain(built(setup.plant).nominal, start[0])
+    gain, space = np.atleast_2d(as_array(feedback.gain, "gain")), setup.env.observation_space
+    shape = (setup.inputs, int(np.prod(space.shape or 0)))
+    if gain.shape != shape or not np.isfinite(gain).all():
+        raise ValueError(
+            f"gain must be finite, of shape {shape} (inputs, states), got {gain.shape}"
+        )
+    return gain

@@ -1,0 +1,1 @@
+"""What every layer shares: arrays, samples, trajectories, settings and results."""

@@ -1,0 +1,94 @@
+"""What a run returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+import numpy as np
+
+from safectrl._core.arrays import Array
+
+
+class Status(StrEnum):
+    """Why a run ended."""
+
+    RUNNING = "running"
+    CONVERGED = "converged"
+    NOISE_FLOOR = "noise_floor"
+    PRECISION_LIMIT = "precision_limit"
+    MAX_EVALS = "max_evals"
+    VIOLATION = "violation"
+    NOT_REPEATABLE = "not_repeatable"
+    INVALID_MEASUREMENT = "invalid_measurement"
+    ORACLE_ERROR = "oracle_error"
+    METHOD_ERROR = "method_error"
+    JOURNAL_ERROR = "journal_error"
+    INTERRUPTED = "interrupted"
+
+
+@dataclass(frozen=True)
+class Ending:
+    """A status, and the sentence that explains it."""
+
+    status: Status
+    message: str
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Every rollout, in the order it was asked for: `x` (n, d), `fun` (n,), `constraints` (n, m).
+
+    The arrays are read-only. Values that the oracle failed to give are NaN.
+    """
+
+    x: Array
+    fun: Array
+    constraints: Array
+
+    def __len__(self) -> int:
+        return len(self.fun)
+
+    @property
+    def worst(self) -> Array:
+        """The largest constraint (n,) of each rollout."""
+        return np.asarray(self.constraints.max(axis=1, initial=-np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a run.
+
+    Attributes
+    ----------
+    x, fun, constraints
+        The best safe point that was measured, (d,), with its cost and constraints, (m,).
+    success, status, message
+        Whether the method's test of convergence was met, and why the run ended.
+    nfev, nit
+        Rollouts made, and iterations of the method.
+    n_unsafe
+        Rollouts with a constraint above 0; with noise, above 0 by more than the noise.
+    n_ambiguous
+        Rollouts measured above 0 by less than the noise, which proves nothing either way.
+    certified
+        Every rollout was proved safe from the stated constants, and none contradicted them.
+    multipliers, kkt_residual
+        The method's last estimates of the Lagrange multipliers, (m,), and of the distance from
+        the KKT conditions. NaN before it has any.
+    history
+        Every rollout.
+    """
+
+    x: Array
+    fun: float
+    constraints: Array = field(repr=False)
+    success: bool
+    status: Status
+    message: str
+    nfev: int
+    nit: int
+    n_unsafe: int
+    n_ambiguous: int
+    certified: bool
+    multipliers: Array = field(repr=False)
+    kkt_residual: float
+    history: History = field(repr=False)

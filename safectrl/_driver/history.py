@@ -1,0 +1,261 @@
+"""Every point that was asked for, what was measured there, and the best safe one."""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from hashlib import blake2b
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from safectrl._core.arrays import Array
+from safectrl._core.grid import Grid, is_rounding_of
+from safectrl._core.problem import Assumptions, Problem
+from safectrl._core.reading import Reading
+from safectrl._core.result import History
+from safectrl._core.sample import DOUBLE_PRECISION, SINGLE_PRECISION, Sample
+from safectrl._driver.table import Table
+
+FOOTHOLD = 1e-7  # relative slack below which a fresh start would have no room for its probes
+REPEATABLE = 1e-11  # relative difference between two rollouts that is put down to arithmetic
+RUNNERS_UP = 32  # earlier best points that are kept, in case a reading proves wild
+
+
+@dataclass
+class _Visits:
+    """The rollouts at one point, which was the `number`-th point to be asked for."""
+
+    number: int
+    slots: list[int] = field(default_factory=list)
+
+
+class _Leader(NamedTuple):
+    """A safe point that was the best of its time; the lower `rank` is better."""
+
+    rank: tuple[float, int]
+    asked: Array
+    sample: Sample
+    reading: Reading
+
+
+class RolloutLog:
+    """A slot is opened for each rollout that is asked for, and filled when its values arrive."""
+
+    def __init__(self, problem: Problem, assumptions: Assumptions) -> None:
+        self.problem, self.assumptions = problem, assumptions
+        self.grid = Grid(problem.lower, problem.upper, problem.step, problem.single)
+        self.size = 0  # slots opened
+        self.unfilled: dict[int, Array] = {}
+        self.m: int | None = None
+        self.first_reading: Reading | None = None  # of the start
+        self.n_unsafe = self.n_ambiguous = 0
+        self.reading_step = np.zeros(1)  # of the cost and each constraint, where one has shown
+        self.withdrawn: list[Array] = []  # points whose readings await a repeat
+        self._leaders: deque[_Leader] = deque(maxlen=RUNNERS_UP)
+        self._footholds: deque[_Leader] = deque(maxlen=RUNNERS_UP)
+        self._visits: dict[bytes, _Visits] = {}
+        self._applied: dict[bytes, Array] = {}  # to the point as it was asked, if that was another
+        self._expected_blur = self.grid.blur  # as it was known when the last slot was opened
+        self._table = Table(problem.x0.size + 1)
+        self._single = problem.single
+        self._first = self._noise = self._noise_std = np.zeros(0)
+
+    @property
+    def nfev(self) -> int:
+        return self.size - len(self.unfilled)
+
+    @property
+    def best(self) -> Sample | None:
+        return self._leaders[-1].sample if self._leaders else None
+
+    @property
+    def best_reading(self) -> Reading | None:
+        return self._leaders[-1].reading if self._leaders else None
+
+    @property
+    def foothold(self) -> Array:
+        """The best point with room to search on from, as it was asked."""
+        return self._footholds[-1].asked if self._footholds else self.problem.x0
+
+    def open(self, point: Array) -> int:
+        """A new slot for a rollout at `point`."""
+        self._visits.setdefault(_key(point), _Visits(len(self._visits) + 1))
+        self.unfilled[self.size], self._expected_blur = point, self.grid.blur
+        self.size += 1
+        return self.size - 1
+
+    def find(self, told: Array, likely: Iterable[int]) -> int:
+        """The unfilled slot that `told` is the point of, exactly or rounded."""
+        slots = [*likely, *self.unfilled]
+        for slot in slots:
+            if np.array_equal(self.unfilled[slot], told):
+                return slot
+        slots.sort(key=lambda slot: np.abs(self.unfilled[slot] - told).sum())
+        repeated = self.count(told) or _key(told) in self._applied
+        for slot in slots[:1]:
+            asked = self.unfilled[slot]
+            # A repeat is a mistake, unless it was asked for or known rounding explains it.
+            excused = self.count(asked) or (np.abs(told - asked) <= self._expected_blur).all()
+            if (not repeated or excused) and is_rounding_of(told, asked):
+                return slot
+        raise ValueError(
+            f"x = {np.array2string(told, threshold=8)} "
+            + ("was told already" if repeated else "was never asked for")
+            + ". Tell each point from ask() once. If the rig rounds its inputs coarsely, "
+            "pass that step as `resolution`, and points are rounded before they are asked."
+        )
+
+    def fill(self, slot: int, applied: Array, reading: Reading) -> Sample | None:
+        """Record a rollout. Returns all that is known of its point, or None if it gave no value."""
+        if self.m is None and reading.finite:
+            self._learn_size(reading.constraints)
+        values = reading.constraints
+        if values.size != (self.m or 0):
+            values = np.full(self.m or 0, np.nan)
+        self._table[slot] = np.concatenate([applied, [reading.cost], values])
+        asked = self.unfilled.pop(slot)
+        self.grid.observe(asked, applied)
+        if reading.tripped or not reading.finite:
+            self.n_unsafe += bool(reading.tripped) or self.excess(reading) is not None
+            return None
+        self.first_reading = self.first_reading or reading
+        self._single |= reading.single
+        if not np.array_equal(asked, applied):
+            self._applied[_key(np.clip(applied, self.grid.lower, self.grid.upper))] = asked
+        visits = self._visits[_key(asked)]
+        visits.slots.append(slot)
+        sample = self.sample(asked)
+        if (sample.constraints > sample.noise).any():
+            self.n_unsafe += 1
+        elif (values > 0).any():
+            self.n_ambiguous += 1
+        leader = _Leader((sample.cost + sample.cost_noise, visits.number), asked, sample, reading)
+        self._rank(leader, overrule=len(visits.slots) > 1 and bool(self.disagreement(asked).any()))
+        return sample
+
+    def withdraw(self, point: Array) -> None:
+        """Let `point` not count as the best, until it is measured again."""
+        if not np.array_equal(point, self.problem.x0):
+            self.withdrawn.append(point)
+            self._drop(point)
+
+    def asked_for(self, applied: Array) -> Array:
+        """The point that was asked for when `applied` was told."""
+        return self._applied.get(_key(applied), applied)
+
+    def readings(self, point: Array) -> Array:
+        """The cost and constraints (n, 1 + m) of each rollout at `point`."""
+        slots = sorted(self._visits[_key(point)].slots)
+        return np.array([self._table[slot][point.size :] for slot in slots])
+
+    def disagreement(self, point: Array, last: int = 0) -> Array:
+        """How far (1 + m,) the readings at a point, or the `last` few, differ; 0 if errors may."""
+        readings = self.readings(point)[-last:]
+        spread = np.ptp(readings, axis=0)
+        return np.where(spread > self._leeway(readings), spread, 0.0)
+
+    def _leeway(self, readings: Array) -> Array:
+        """How far (1 + m,) two readings of one point can differ."""
+        number, precision = len(self._visits), SINGLE_PRECISION if self._single else REPEATABLE
+        size = np.abs(readings).max(axis=0) + np.abs(np.append(0, self._first))
+        noise = np.append(self._cost_bound(number, 1), self._bound(number, 1))
+        return np.asarray(2 * (noise + precision * size))
+
+    def _rank(self, new: _Leader, overrule: bool) -> None:
+        """With `overrule`, the point's earlier readings lose their place."""
+        self.withdrawn = [x for x in self.withdrawn if not np.array_equal(x, new.asked)]
+        if overrule:
+            self._drop(new.asked)
+        slack = -new.sample.constraints - new.sample.noise
+        roomy = (slack > FOOTHOLD * new.sample.magnitude).all()
+        for leaders, fit in (self._leaders, (slack >= 0).all()), (self._footholds, roomy):
+            if fit and (not leaders or new.rank < leaders[-1].rank) and self.grid.holds(new.asked):
+                leaders.append(new)
+
+    def _drop(self, point: Array) -> None:
+        for leaders in self._leaders, self._footholds:
+            others = [leader for leader in leaders if not np.array_equal(leader.asked, point)]
+            leaders.clear()
+            leaders.extend(others)
+
+    def excess(self, reading: Reading) -> int | None:
+        """The worst constraint that a reading with values missing still shows to be broken."""
+        noise = self._bound(len(self._visits), 1)
+        over = reading.constraints - (noise if noise.size == reading.constraints.size else 0)
+        return int(np.nanargmax(over)) if (over > 0).any() else None
+
+    def count(self, point: Array) -> int:
+        """How many rollouts have measured `point`."""
+        visits = self._visits.get(_key(point))
+        return len(visits.slots) if visits else 0
+
+    def sample(self, point: Array) -> Sample:
+        """The mean of the rollouts at `point`, with the bound on its error."""
+        visits, rows = self._visits[_key(point)], self.readings(point)
+        if len(rows) > 2:  # a wild reading is outvoted
+            close = (np.abs(rows - np.median(rows, axis=0)) <= self._leeway(rows)).all(axis=1)
+            rows = rows[close] if 2 * close.sum() > len(rows) else rows
+        elif len(rows) == 2 and (np.ptp(rows, axis=0) > self._leeway(rows)).any():
+            rows = rows.max(axis=0, keepdims=True)  # until a third decides, believe the worse
+        values, applied = rows.mean(axis=0), self._table[min(visits.slots)][: point.size]
+        noise = self._bound(visits.number, len(rows))
+        kept = [row for row in self.problem.implied if values[1 + row] <= noise[row]]
+        values[1:][kept], noise[kept] = -1, 0  # out of the methods' way
+        return Sample(
+            x=np.clip(applied, self.grid.lower, self.grid.upper),  # rounding may cross a bound
+            cost=float(values[0]),
+            constraints=values[1:],
+            noise=noise,
+            cost_noise=self._cost_bound(visits.number, len(rows)),
+            magnitude=np.abs(values[1:]) + np.abs(self._first),
+            precision=SINGLE_PRECISION if self._single else DOUBLE_PRECISION,
+            blur=self.grid.blur,
+            spacing=self.grid.spacing,
+        )
+
+    def history(self) -> History:
+        table, d = self._table, self.problem.x0.size
+        if min(self.unfilled, default=self.size) < self.nfev:
+            table = table.select(slot for slot in range(self.size) if slot not in self.unfilled)
+        rows = table.head(self.nfev)
+        return History(rows[:, :d], rows[:, d], rows[:, d + 1 :])
+
+    def _learn_size(self, first: Array) -> None:
+        m, d, narrow = first.size, self.problem.x0.size, self._table
+        self.problem.check_size(m)
+        stated = [self.assumptions.each(name, m) for name in _PER_CONSTRAINT]
+        self.m, self._first, (self._noise, self._noise_std) = m, first, stated[:2]
+        self._table, self.reading_step = Table(d + 1 + m), np.zeros(1 + m)
+        for slot in set(range(self.size)) - set(self.unfilled):
+            self._table[slot] = np.append(narrow[slot], np.full(m, np.nan))
+
+    def _bound(self, number: int, repeats: int) -> Array:
+        return (
+            self._noise
+            + self.reading_step[1:]
+            + self._noise_std * self._deviations(number, repeats)
+        )
+
+    def _cost_bound(self, number: int, repeats: int) -> float:
+        noise, deviation = self.assumptions.noise, self.assumptions.noise_std
+        spread = deviation.max(initial=0) * self._deviations(number, repeats)
+        return float(noise.max(initial=0) + spread + self.reading_step[0])
+
+    def _deviations(self, number: int, repeats: int) -> float:
+        """Bound on a mean of unit Gaussians, such that all of a run's bounds hold together.
+
+        The risk 1 - confidence is shared out over every point, number of repeats, constraint and
+        sign; the shares 1 / (n (n + 1)) sum to one.
+        """
+        if not self.assumptions.noise_std.any():
+            return 0.0
+        shares = number * (number + 1) * repeats * (repeats + 1) * 2 * max(self.m or 0, 1)
+        return float(-ndtri((1 - self.assumptions.confidence) / shares) / np.sqrt(repeats))
+
+
+_PER_CONSTRAINT = ("noise", "noise_std", "lipschitz", "smoothness")
+
+
+def _key(point: Array) -> bytes:
+    return blake2b((point + 0.0).tobytes(), digest_size=16).digest()

@@ -1,0 +1,72 @@
+"""When to stop, and what to claim."""
+
+import numpy as np
+
+from safectrl._core.arrays import Array, Mask, norm
+from safectrl._core.result import Ending, Status
+from safectrl._core.sample import Sample
+from safectrl._methods.base import NO_ROOM, Task
+from safectrl._methods.probing import kkt_residual
+from safectrl._methods.safe_sqp.curvature import Curvature
+from safectrl._methods.safe_sqp.gradients import Gradients
+from safectrl._methods.safe_sqp.plan import Plan
+
+PATIENCE = 3  # iterations in a row that may fail to lower the cost by more than its error
+LENIENCY = 10  # how many tolerances the gradient's own error may come to
+NOISE_FLOOR = Ending(
+    Status.NOISE_FLOOR, "Stopped at the noise floor: any further gain is hidden by the noise."
+)
+
+
+class Convergence:
+    """Its tests are relative, but never looser than they would be on a problem of size 1."""
+
+    def __init__(self, task: Task, tolerance: float) -> None:
+        self._task, self._tolerance = task, tolerance
+        self._largest = np.zeros(task.lower.size)  # of the terms of the Lagrangian's gradient
+        self._lowest, self._idle = task.start.cost, 0
+
+    def is_kkt_point(self, at: Gradients, plan: Plan, curvature: Curvature) -> bool:
+        """Do the KKT conditions hold, on gradients that are accurate enough to tell?"""
+        multipliers, error = plan.multipliers, at.lagrangian_error(plan.multipliers)
+        terms = np.abs(at.cost) + multipliers @ np.abs(at.jacobian)
+        self._largest = np.maximum(self._largest, terms)
+        doubt = 2 * error / np.abs(at.steps) + np.abs(at.cost - plan.cost_gradient)
+        gained = self._task.start.cost - at.centre.cost
+        # Near a minimum, the cost is off by the square of what the gradient is off by.
+        little = LENIENCY * (self._tolerance**2 * min(gained, max(1, abs(at.centre.cost))) + error)
+
+        residual = plan.cost_gradient + multipliers @ at.jacobian
+        allowed = self._tolerance * np.minimum(self._largest, np.maximum(1, terms)) + doubt
+        stationary = (np.abs(residual) <= allowed) | self._held_by_bound(at, residual, little)
+        complementary = multipliers @ (at.slack - 2 * plan.reserve) <= little
+        exhausted = plan.gain <= little + multipliers @ plan.reserve
+        size = norm(self._largest * curvature.scale)
+        # A start at the optimum has no large gradient to compare with. Noise looks like curvature.
+        if gained <= little and not at.centre.cost_noise:
+            size = max(size, self._tolerance * norm(curvature.diagonal * curvature.scale) * 100)
+        accurate = norm(doubt * curvature.scale) <= LENIENCY * self._tolerance * size
+        return bool(stationary.all() and complementary and exhausted and accurate)
+
+    def kkt_residual(self, at: Gradients, plan: Plan) -> float:
+        return kkt_residual(
+            self._task, at.centre, plan.cost_gradient, at.jacobian, plan.multipliers
+        )
+
+    def has_stalled(self, at: Gradients, reached: Sample) -> bool:
+        """Count an iteration that ended at `reached`. Is it one idle iteration too many?"""
+        self._idle = (self._idle + 1) % PATIENCE
+        if reached.cost < self._lowest - at.cost_error:
+            self._lowest, self._idle = reached.cost, 0
+            return False
+        return self._idle == 0
+
+    def stuck(self, otherwise: Ending = NO_ROOM) -> Ending:
+        """The ending of a run that can get no further."""
+        start = self._task.start
+        return NOISE_FLOOR if start.cost_noise or start.noise.any() else otherwise
+
+    def _held_by_bound(self, at: Gradients, residual: Array, little: float) -> Mask:
+        x = at.centre.x
+        room = np.where(residual > 0, x - self._task.lower, self._task.upper - x)
+        return np.abs(residual) <= little / np.maximum(room, 1e-200)

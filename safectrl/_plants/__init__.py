@@ -1,0 +1,1 @@
+"""Declared plants: their equations, simulators and known-model optima."""

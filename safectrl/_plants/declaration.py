@@ -1,0 +1,220 @@
+"""The one declaration of a plant, from which environment, references and plots all come."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safectrl._core.arrays import Array, as_array, as_count, as_magnitude, as_vector, one_each
+from safectrl._core.interrupts import interruptible
+from safectrl._core.model import Model
+from safectrl._plants.equations import build_models
+from safectrl._plants.limit import EQUALITY, Constraint, Limit, band, rows_of
+from safectrl._plants.tracing import wants_step
+
+Constants = ArrayLike | Mapping[str, ArrayLike] | None
+# Far beyond any search, and still built in seconds.
+MOST = {"horizon": 100_000, "substeps": 10_000}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Plant:
+    """A plant, its limits and its cost. A mistake raises ValueError, naming the field or line.
+
+    The functions are plain NumPy, and are traced with symbols. One that takes a further argument
+    is also given the step number k, counted from 0.
+
+    Parameters
+    ----------
+    states, inputs
+        The names of the entries of x and u, or a dict from names to units.
+    dynamics
+        The nominal model. `dynamics(x, u)` is the next state or, with `dt`, the rate of change.
+    disturbance
+        What the model leaves out: `disturbance(x, u)` is added to it in the true plant.
+    dt, substeps
+        Seconds per step of a continuous plant, and Runge-Kutta steps within each.
+    stage_cost, terminal_cost
+        `stage_cost(x, u)` of each input and the state it leads to; `terminal_cost(x)` at the end.
+    limits
+        The `Limit`s that no rollout may break.
+    initial_state, horizon
+        Where every rollout begins, and how many steps it has.
+    safe_start
+        Inputs that are known to be safe: (horizon, inputs), one row for all steps, or a feedback
+        `safe_start(x)` whose inputs are recorded on the simulated plant.
+    lipschitz, smoothness
+        Constants of the constraints as functions of the whole input sequence: a number, one per
+        constraint, or a dict from each limit's name to a number or one per step. Limits on inputs
+        may be left out of the dict.
+    draw
+        `draw(axes, x)` sketches the plant in state x on Matplotlib axes, for `render`.
+    """
+
+    states: Sequence[str] | Mapping[str, str]
+    inputs: Sequence[str] | Mapping[str, str]
+    dynamics: Callable[..., Any]
+    disturbance: Callable[..., Any] | None = None
+    dt: float | None = None
+    substeps: int = 4
+    stage_cost: Callable[..., Any]
+    terminal_cost: Callable[..., Any] | None = None
+    limits: Sequence[Limit]
+    initial_state: ArrayLike
+    horizon: int
+    safe_start: ArrayLike | Callable[..., ArrayLike] | None = None
+    lipschitz: Constants = None
+    smoothness: Constants = None
+    draw: Callable[[Any, Array], object] | None = None
+    _built: "Built" = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("horizon", "substeps"):
+            object.__setattr__(self, name, as_steps(getattr(self, name), name))
+        object.__setattr__(self, "_built", _build(self))
+
+
+@dataclass(frozen=True)
+class Built:
+    """All that follows from a declaration."""
+
+    bands: list[Array]  # (2, horizon) for each limit
+    rows: list[Constraint]
+    true: Model
+    nominal: Model
+    safe_start: Array | None
+    lipschitz: Array | None
+    smoothness: Array | None
+
+
+def built(plant: Plant) -> Built:
+    return plant._built
+
+
+def as_steps(value: Any, name: str) -> int:
+    """A "horizon" or a number of "substeps" that can be built."""
+    if (count := as_count(value, name)) > MOST[name]:
+        raise ValueError(
+            f"{name} must be at most {MOST[name]:,}, got {count:,}; take fewer and longer steps"
+        )
+    return count
+
+
+def as_sequence(value: Any, horizon: int, inputs: int, name: str) -> Array:
+    """Inputs (horizon, inputs), from that shape, from it flattened, or from one row."""
+    array = as_array(value, name)
+    if array.shape in ((horizon, inputs), (horizon * inputs,)):
+        array = array.reshape(horizon, inputs)
+    elif array.shape not in ((inputs,), ()):
+        raise ValueError(
+            f"{name} must have shape ({horizon}, {inputs}), a row of inputs for each step, "
+            f"or be that flattened; got {array.shape}"
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite")
+    return np.broadcast_to(array, (horizon, inputs)).copy()
+
+
+@interruptible()
+def _build(plant: Plant) -> Built:
+    _check_names(plant)
+    if plant.dt is not None and not (np.ndim(plant.dt) == 0 and as_magnitude(plant.dt, "dt") > 0):
+        raise ValueError(f"dt must be a number of seconds above 0, got {plant.dt!r}")
+    initial = as_vector(plant.initial_state, "initial_state")
+    if initial.size != len(plant.states):
+        raise ValueError(
+            f"initial_state must have {len(plant.states)} entries, one per state, "
+            f"got {initial.size}"
+        )
+    bands = [band(limit, plant.horizon) for limit in plant.limits]
+    _check_overlaps(plant, bands)
+    rows = rows_of(bands, plant.horizon)
+    nominal, true = build_models(plant, rows, initial, _typical_input(plant, bands))
+    constants = (_constants(plant, rows, *pair) for pair in (("lipschitz", 1), ("smoothness", 0)))
+    return Built(bands, rows, true, nominal, _safe_start(plant, true), *constants)
+
+
+def _check_names(plant: Plant) -> None:
+    for name, names in (("states", plant.states), ("inputs", plant.inputs)):
+        listed = isinstance(names, Mapping | list | tuple) and len(names) > 0
+        if not listed or not all(isinstance(item, str) and item.strip() for item in names):
+            raise ValueError(f"{name} must be a list of names, or a dict from names to units")
+    known = [*plant.states, *plant.inputs]
+    for name in (name for name in known if known.count(name) > 1):
+        raise ValueError(f"states and inputs need a name each, but {name!r} is used twice")
+    limits = plant.limits
+    if not isinstance(limits, list | tuple) or not all(isinstance(x, Limit) for x in limits):
+        raise ValueError("limits must be a list of safectrl.Limit")
+    for limit in limits:
+        if limit.of is None and limit.name not in known:
+            raise ValueError(
+                f"limit {limit.name!r} names no state or input; choose from {', '.join(known)}, "
+                "or give the quantity as of=lambda x, u: ..."
+            )
+        if limit.of is not None and limit.name in known:
+            raise ValueError(f"limit {limit.name!r} has `of`, so it needs a name of its own")
+
+
+def _check_overlaps(plant: Plant, bands: list[Array]) -> None:
+    by_quantity: dict[object, list[Array]] = {}
+    for limit, own in zip(plant.limits, bands, strict=True):
+        same = by_quantity.setdefault(limit.name if limit.of is None else id(limit.of), [])
+        same.append(own)
+        low, high = np.max(same, axis=0)[0], np.min(same, axis=0)[1]
+        if (closed := np.flatnonzero(low >= high)).size:
+            k = closed[0]
+            remedy = EQUALITY if low[k] == high[k] else "Their ranges must overlap."
+            raise ValueError(
+                f"the limits on {limit.name!r} are infeasible together at step {k}. {remedy}"
+            )
+
+
+def _typical_input(plant: Plant, bands: list[Array]) -> Array:
+    """For each input, the middle of its limits at the last step, or its one limit, or else 0."""
+    sides = [common_band(plant, bands, name)[:, -1] for name in plant.inputs]
+    finite = [side[np.isfinite(side)] for side in sides]
+    return np.array([side.mean() if side.size else 0.0 for side in finite])
+
+
+def common_band(plant: Plant, bands: list[Array], name: str) -> Array:
+    """The low and high (2, horizon) that all limits of this name leave."""
+    own = [band for limit, band in zip(plant.limits, bands, strict=True) if limit.name == name]
+    every = np.reshape(own, (-1, 2, plant.horizon))
+    return np.array([every[:, 0].max(0, initial=-np.inf), every[:, 1].min(0, initial=np.inf)])
+
+
+def _safe_start(plant: Plant, true: Model) -> Array | None:
+    start, inputs = plant.safe_start, len(plant.inputs)
+    if not callable(start):
+        return None if start is None else as_sequence(start, plant.horizon, inputs, "safe_start")
+    law, timed = start, wants_step(start, 1)
+
+    def control(k: int, x: Array) -> Array:
+        u = as_vector(law(x, k) if timed else law(x), f"safe_start at step {k}")
+        if u.size != inputs:
+            raise ValueError(f"safe_start must return {inputs} values, one per input, got {u.size}")
+        return u
+
+    return true.simulate(control)[1]
+
+
+def _constants(plant: Plant, rows: list[Constraint], name: str, of_an_input: float) -> Array | None:
+    given = getattr(plant, name)
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        return one_each(as_magnitude(given, name), len(rows), name, "constraint")
+    given = dict.fromkeys(plant.inputs, of_an_input) | dict(given)
+    names = {limit.name for limit in plant.limits}
+    for key in sorted(names - set(given)):
+        raise ValueError(f"{name} has no entry for the limit {key!r}")
+    for key in set(given) - names - set(plant.inputs):
+        raise ValueError(f"{name} has an entry {key!r}; the limits are {', '.join(sorted(names))}")
+    each = {
+        key: one_each(as_magnitude(value, label), plant.horizon, label, "step")
+        for key, value in given.items()
+        for label in [f"{name}[{key!r}]"]
+    }
+    return np.array([each[plant.limits[row.limit].name][row.step] for row in rows])

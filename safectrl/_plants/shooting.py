@@ -1,0 +1,115 @@
+"""Optimal control with a known model, by multiple shooting and IPOPT."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from safectrl._core.arrays import Array
+from safectrl._core.interrupts import interruptible
+from safectrl._core.model import Model
+from safectrl._plants.declaration import Plant, built
+from safectrl._subproblem.ipopt import QUIET_IPOPT
+
+# An unstable plant magnifies any gap between two steps when the inputs are replayed.
+IPOPT = QUIET_IPOPT | {"ipopt.tol": 1e-10, "ipopt.constr_viol_tol": 1e-11, "ipopt.max_iter": 1000}
+MARGIN_KEPT = 0.9  # share of the largest possible margin that a proposed start keeps
+# Beyond either, IPOPT's derivatives alone take minutes to build.
+MAX_STEPS, MAX_OPERATIONS = 5_000, 20_000_000
+
+
+@dataclass(frozen=True)
+class Solved:
+    """IPOPT's answer, which means nothing unless it is a `success`."""
+
+    success: bool
+    status: str
+    inputs: Array
+    cost: float
+    margin: float
+    multipliers: Array
+
+
+def can_solve(model: Model) -> bool:
+    """Is the model small enough for IPOPT?"""
+    steps = model.steps
+    return len(steps) <= MAX_STEPS and sum(s.n_instructions() for s in steps) <= MAX_OPERATIONS
+
+
+@interruptible()
+def solve(plant: Plant, model: Model, margin: float | None = 0.0) -> Solved:
+    """The cheapest inputs that keep `margin` of each limit's width; for None, the most margin."""
+    if not can_solve(model):
+        raise ValueError(
+            f"a horizon of {plant.horizon:,} with {plant.substeps:,} substeps is too large for "
+            f"IPOPT, which is given {MAX_STEPS:,} steps at most; take fewer steps or substeps"
+        )
+    states, inputs = _first_guess(plant)
+    x = ca.MX.sym("x", states.shape[1], plant.horizon)
+    u, kept = ca.MX.sym("u", inputs.shape[1], plant.horizon), ca.MX.sym("margin")
+    before = ca.horzcat(model.initial_state, x)
+    after, costs, rows = zip(
+        *(step(before[:, k], u[:, k]) for k, step in enumerate(model.steps)), strict=True
+    )
+    cost, tightened = sum(costs), ca.vertcat(*rows) + kept * ca.DM(_widths(plant, inputs[0]))
+    nlp: dict[str, Any] = {
+        "x": ca.veccat(u, x, kept),
+        "f": -kept if margin is None else cost,
+        "g": ca.veccat(tightened, ca.horzcat(*after) - x),
+    }
+    solver, m = ca.nlpsol("shooting", "ipopt", nlp, IPOPT), tightened.numel()
+    free = np.full(u.numel() + x.numel(), np.inf)
+    answer = solver(
+        x0=np.concatenate([inputs.ravel(), states[1:].ravel(), [margin or 0]]),
+        lbx=np.append(-free, -np.inf if margin is None else margin),
+        ubx=np.append(free, 1 if margin is None else margin),
+        lbg=np.append(np.full(m, -np.inf), np.zeros(x.numel())),
+        ubg=0,
+    )
+    found, stats = answer["x"].full().ravel(), solver.stats()
+    return Solved(
+        success=bool(stats["success"]),
+        status=stats["return_status"],
+        inputs=found[: u.numel()].reshape(inputs.shape),
+        cost=float(answer["f"]),
+        margin=float(found[-1]),
+        multipliers=answer["lam_g"].full().ravel()[:m],
+    )
+
+
+def propose_start(plant: Plant, names: list[str]) -> Array:
+    """Inputs that the nominal model expects to stay well inside every limit."""
+    nominal = built(plant).nominal
+    widest = solve(plant, nominal, margin=None)
+    if not widest.success:
+        raise ValueError(f"IPOPT found no start on the nominal model ({widest.status}); give one")
+    if widest.margin <= 1e-9:
+        weights = widest.multipliers * _widths(plant, widest.inputs[0])
+        worst = [names[row] for row in np.argsort(-weights)[:3] if weights[row] > 1e-3]
+        raise ValueError(
+            f"the limits are infeasible on the nominal model: no inputs keep {' and '.join(worst)}"
+        )
+    cheapest = solve(plant, nominal, MARGIN_KEPT * widest.margin)
+    return (cheapest if cheapest.success else widest).inputs
+
+
+def _first_guess(plant: Plant) -> tuple[Array, Array]:
+    """States and inputs: those of the safe start, or else standing still with inputs mid-range."""
+    start, true = built(plant).safe_start, built(plant).true
+    if start is not None:
+        return true.simulate(lambda k, _: start[k])[:2]
+    inputs = np.zeros((plant.horizon, len(plant.inputs)))
+    for limit, band in zip(plant.limits, built(plant).bands, strict=True):
+        if limit.name in plant.inputs and np.isfinite(band).all():
+            inputs[:, list(plant.inputs).index(limit.name)] = band.mean(axis=0)
+    return np.tile(true.initial_state, (plant.horizon + 1, 1)), inputs
+
+
+def _widths(plant: Plant, u: Array) -> Array:
+    """A size (m,) for each constraint: half its band, or else its distance at the outset."""
+    model, rows = built(plant).nominal, built(plant).rows
+    outset = [model.step(k, model.initial_state, u)[2] for k in range(plant.horizon)]
+    halves = [np.ptp(built(plant).bands[row.limit][:, row.step]) / 2 for row in rows]
+    widths = np.where(np.isfinite(halves), halves, np.abs(np.concatenate(outset)))
+    return np.where(widths > 0, widths, 1.0)

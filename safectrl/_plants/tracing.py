@@ -1,0 +1,198 @@
+"""Turns a user's NumPy function into a CasADi expression, so that it is written only once."""
+
+import inspect
+import re
+import threading
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from safectrl._core.arrays import Array
+from safectrl._plants.symbol import Symbol
+
+# Words in an error of NumPy's or CasADi's, and what they mean to the user.
+CAUSES = {
+    "truth value": "it compares symbols; in place of `if`, `max` and `min`, use np.where, "
+    "np.maximum and np.clip on single entries",
+    "setting an array element": "a symbol went into an array of floats; use a list, or "
+    "np.zeros_like(x)",
+    "casadi": "this call does not take symbols; write it with arithmetic on single entries",
+}
+SCIPY = (
+    "SciPy's functions take numbers only. Write the formula in NumPy, such as 1 / (1 + np.exp(-z)) "
+    "for expit or a fitted polynomial for a table, or make the plant a gymnasium.Env, which is "
+    "never traced"
+)
+HIDDEN_STATE = (
+    "gives different values for the same arguments. It must keep nothing between calls and draw no "
+    "random numbers: make its memory a state, and add noise with SensorNoise"
+)
+# CasADi reorders and simplifies, so that even a faithful trace differs in its last digits.
+RELATIVE_ROUNDING, ABSOLUTE_ROUNDING = 1e-7, 1e-12
+_PATCHING = threading.RLock()
+
+
+def wants_step(function: Callable[..., Any], arguments: int) -> bool:
+    """Does `function` require one more argument than these, for the step number?"""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return sum(p.default is p.empty for p in positional) == arguments + 1
+
+
+def trace(
+    function: Any, field: str, size: int, symbols: Sequence[Any], points: Sequence[Array], step: int
+) -> Any:
+    """`function(*symbols)` as a column of `size` expressions, or an error at the user's line.
+
+    The expressions are checked against numeric calls at `points`, (n, entries) for each symbol.
+    """
+    if not callable(function):
+        raise ValueError(f"{field} must be a function, got {function!r:.60}")
+    call = _Call(function, field, size, [step] if wants_step(function, len(symbols)) else [])
+    try:
+        return call.checked(call.on_symbols(symbols, Symbol), symbols, points)
+    except ValueError:
+        # A function that is written for CasADi's own types may need them.
+        with suppress(ValueError):
+            return call.checked(call.on_symbols(symbols, ca.SX), symbols, points)
+        raise
+
+
+@dataclass(frozen=True)
+class _Call:
+    """A user's function, and the `extra` arguments that follow its vectors."""
+
+    function: Callable[..., Any]
+    field: str
+    size: int
+    extra: list[int]
+
+    def on_symbols(self, symbols: Sequence[Any], kind: type) -> Any:
+        try:
+            with _strict_symbols():
+                value = self.function(*(_entries(s, kind) for s in symbols), *self.extra)
+        except Exception as error:
+            given = ", ".join(["x", "u"][: len(symbols)] + ["k" for _ in self.extra])
+            problem = f"cannot be traced on symbols ({given}): {_cause(error)}"
+            raise self._fault(problem, error) from error
+        try:
+            column = _column(value)
+        except (TypeError, ValueError, RuntimeError):
+            raise self._fault(f"must return numbers, got {value!r:.60}") from None
+        if column.numel() != self.size:
+            wanted = "one number" if self.size == 1 else f"{self.size} values, one per state"
+            raise self._fault(f"must return {wanted}, got {column.numel()}")
+        return column
+
+    def checked(self, column: Any, symbols: Sequence[Any], points: Sequence[Array]) -> Any:
+        """`column`, if it gives what the function gives on numbers."""
+        traced = ca.Function("traced", list(symbols), [ca.densify(column)], {"allow_free": True})
+        places = list(zip(*points, strict=True))
+        direct = np.array([self._on_numbers(place) for place in places])
+        repeats = np.array_equal(direct[0], self._on_numbers(places[0]), equal_nan=True)
+        if traced.has_free() or not repeats:
+            raise self._fault(HIDDEN_STATE)
+        values = traced(*(table.T for table in points)).full().T
+        if (differing := np.flatnonzero(_differ(direct, values))).size:
+            n = differing[0]
+            where = ", ".join(f"{name} = {v}" for name, v in zip("xu", places[n], strict=False))
+            raise self._fault(
+                f"gives {direct[n]} on numbers but {values[n]} when traced on symbols, at {where}. "
+                "Write it with arithmetic on single entries, and with no state or randomness"
+            )
+        return column
+
+    def _on_numbers(self, place: Sequence[Array]) -> Array:
+        """The values (size,); NaN outside the function's domain."""
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                column = _column(self.function(*(v.copy() for v in place), *self.extra))
+        except Exception:
+            return np.full(self.size, np.nan)
+        if not column.is_constant():  # it kept a symbol from an earlier call
+            raise self._fault(HIDDEN_STATE)
+        if column.numel() != self.size:
+            raise self._fault(f"gives {column.numel()} values on numbers, and not {self.size}")
+        return np.array(ca.DM(column).full()).ravel()
+
+    def _fault(self, problem: str, error: Exception | None = None) -> ValueError:
+        return ValueError(f"{_location(self.function, error)}{self.field} {problem}")
+
+
+def _differ(direct: Array, traced: Array) -> NDArray[np.bool_]:
+    """Which rows of two tables (n, size) differ by more than rounding, where both are finite."""
+    direct, traced = np.where(np.isfinite(direct) & np.isfinite(traced), [direct, traced], 0)
+    sizes = np.maximum(np.abs(direct), np.abs(traced))
+    allowed = RELATIVE_ROUNDING * (sizes + np.median(sizes, axis=0)) + ABSOLUTE_ROUNDING
+    return np.asarray((np.abs(direct - traced) > allowed).any(axis=1))
+
+
+def _cause(error: Exception) -> str:
+    if _is_from_scipy(error):
+        return SCIPY
+    known = (cause for words, cause in CAUSES.items() if words in str(error))
+    first_line = str(error).partition("\n")[0]
+    return next(known, f"{type(error).__name__}: {first_line:.200}")
+
+
+def _is_from_scipy(error: Exception) -> bool:
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    if any(frame.f_globals.get("__name__", "").startswith("scipy.") for frame in frames):
+        return True
+    # Those of scipy.special are compiled and leave no frame, but the error names them.
+    named = re.search(r"ufunc '(\w+)'", str(error))
+    return named is not None and not hasattr(np, named[1])
+
+
+def _entries(symbol: Any, kind: type) -> Any:
+    """A NumPy vector of a symbol's entries, which can be unpacked and multiplied by matrices."""
+    vector = np.empty(symbol.numel(), dtype=object)
+    for index in range(vector.size):
+        vector[index] = kind(symbol[index])
+    return vector
+
+
+def _column(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = list(value.ravel())
+    if isinstance(value, list | tuple):
+        return ca.vertcat(ca.SX(0, 1), *map(_column, value))
+    return ca.vec(ca.SX(value if isinstance(value, ca.SX | ca.DM | Symbol) else float(value)))
+
+
+@contextmanager
+def _strict_symbols() -> Iterator[None]:
+    """CasADi turns float(symbol) into NaN without a word. Make it an error, at the user's line."""
+
+    def strict(symbol: Any) -> float:
+        if not symbol.is_constant():
+            raise TypeError("a symbol went into float() or the math module; use NumPy's function")
+        return float(lenient(symbol))
+
+    with _PATCHING, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
+        lenient, ca.SX.__float__ = ca.SX.__float__, strict
+        try:
+            yield
+        finally:
+            ca.SX.__float__ = lenient
+
+
+def _location(function: Any, error: BaseException | None = None) -> str:
+    """'file:line: ' of the error within the function's file, or else of the function."""
+    code = getattr(function, "__code__", None)
+    if code is None:
+        return ""
+    frames = traceback.extract_tb(error.__traceback__) if error else []
+    lines = [frame.lineno for frame in frames if frame.filename == code.co_filename]
+    return f"{code.co_filename}:{lines[-1] if lines else code.co_firstlineno}: "

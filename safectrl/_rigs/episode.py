@@ -1,0 +1,173 @@
+"""One episode, with each limit judged on the steps of the layer that states it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safectrl._core.arrays import Array, as_array
+from safectrl._core.reading import InvalidReading
+from safectrl._rigs.layers import Env, Step, depth_of, intercepted, layers, seen_from
+from safectrl._rigs.sensor_noise import SensorNoise
+from safectrl._rigs.setup import Setup
+
+Controller = Callable[[int, Any], Any]  # (step, observation) to that step's inputs
+
+RESET = ("observation", "info")
+STEP = ("observation", "reward", "terminated", "truncated", "info")
+CHANGED_ACTIONS = (
+    "a wrapper changes or repeats the actions, so the safe start and the constants of the "
+    "environment beneath it do not hold. Pass x0 (--start), and use_constants=False "
+    "(--no-constants) or constants of your own"
+)
+
+
+class Episode:
+    """Resets the environment when it is made, and is then `run` once.
+
+    `declared` has a row per step of a rig's plant's limits. `rows` holds the environment's own
+    constraints, a row for each step that their layer took, which may be several for one input.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._layers = setup, layers(setup.env)
+        self._observation, _ = _answer(setup.env.reset(seed=setup.seed), "reset", RESET)
+        self.states = [flat(setup.env, self._observation)]
+        self.inputs: list[Array] = []
+        self.declared: list[Array] = []
+        self.rows: list[Array] = []
+        self.width = 0  # the most values in `rows` that one input gave
+        self.cost, self.terminated = 0.0, False
+        self._guarded_steps = 0
+        self._reported: list[list[Array]] = []  # by each layer, since the last input
+
+    def run(self, controller: Controller, guarded_depth: int) -> None:
+        """No action reaches the layer at `guarded_depth` but the controller's own, once each."""
+        with self._listening(guarded_depth):
+            for k in range(self._setup.horizon):
+                if self._step(controller(k, self._observation)):
+                    break
+        if not self.rows and self._setup.constraints is not None:
+            raise InvalidReading(
+                "the environment that states `constraints` was never stepped by its wrapper. "
+                "Pass constraints= for what the outermost wrapper returns"
+            )
+
+    @property
+    def trace(self) -> Array:
+        """A row per state: the observation, then the input applied to it."""
+        return np.hstack([self.states, [*self.inputs, np.full(self._setup.inputs, np.nan)]])
+
+    def _step(self, inputs: Any) -> bool:
+        """Apply one input. True if that ended the episode."""
+        setup, known = self._setup, len(self.rows)
+        action = np.array(inputs, setup.space.dtype).reshape(setup.space.shape)
+        self.inputs.append(action.astype(np.float64).ravel())
+        self._reported = [[] for _ in self._layers]
+        answer = _answer(setup.env.step(action), "step", STEP)
+        self._observation, reward, terminated, truncated, info = answer
+        self.states.append(flat(setup.env, self._observation))
+        if setup.constraints is None:
+            self.rows += self._from_info(info)
+        if setup.rig_model is not None and len(self.declared) != len(self.inputs):
+            raise _not_step_for_step()
+        self.width = max(self.width, sum(row.size for row in self.rows[known:]))
+        self.cost, self.terminated = self.cost - float(reward), bool(terminated)
+        return bool(terminated or truncated)
+
+    @contextmanager
+    def _listening(self, guarded_depth: int) -> Iterator[None]:
+        setup, env = self._setup, self._setup.env
+        listeners: list[tuple[int, Callable[[Step, Any], Any]]] = []
+        if setup.constraints is not None:
+            depth = seen_from(env, depth_of(env, "constraints", setup.constraints))
+            listeners.append((depth, partial(self._judge_own, depth)))
+        else:
+            inner = range(1, len(self._layers))
+            listeners += [(depth, partial(self._note_info, depth)) for depth in inner]
+        if setup.rig_model is not None:
+            depth = seen_from(env, depth_of(env, "plant", setup.plant))
+            listeners.append((depth, partial(self._judge_declared, depth)))
+        if guarded_depth:
+            listeners.append((guarded_depth, self._guard))
+        with ExitStack() as stack:
+            for depth, listener in listeners:
+                stack.enter_context(intercepted(self._layers[depth], listener))
+            yield
+
+    def _guard(self, step: Step, action: Any) -> Any:
+        self._guarded_steps += 1
+        in_step = self._guarded_steps == len(self.inputs)
+        if not in_step or not np.array_equal(np.ravel(action), self.inputs[-1]):
+            raise InvalidReading(CHANGED_ACTIONS)
+        return step(action)
+
+    def _judge_own(self, depth: int, step: Step, action: Any) -> Any:
+        assert self._setup.constraints is not None
+        answer = step(deepcopy(action))
+        observation, info = self._measured(depth, answer)
+        self.rows.append(_row(self._setup.constraints(observation, action, info)))
+        return answer
+
+    def _judge_declared(self, depth: int, step: Step, action: Any) -> Any:
+        assert self._setup.rig_model is not None
+        if (k := len(self.declared)) >= len(self.inputs):
+            raise _not_step_for_step()
+        u, answer = np.array(action, np.float64).ravel(), step(action)
+        x = flat(self._layers[depth], self._measured(depth, answer)[0])
+        self.declared.append(self._setup.rig_model.limits[k](x, u).full().ravel())
+        return answer
+
+    def _note_info(self, depth: int, step: Step, action: Any) -> Any:
+        answer = step(action)
+        if "constraints" in (info := _answer(answer, "step", STEP)[-1]):
+            self._reported[depth].append(deepcopy(info["constraints"]))
+        return answer
+
+    def _measured(self, depth: int, answer: Any) -> tuple[Any, dict[str, Any]]:
+        """A layer's observation and info, with the noise of any sensors further out."""
+        observation, *_, info = _answer(answer, "step", STEP)
+        space = self._layers[depth].observation_space
+        for layer in self._layers[:depth]:
+            if isinstance(layer, SensorNoise):
+                observation, info = layer._measured(space, observation, info)
+        return observation, info
+
+    def _from_info(self, info: dict[str, Any]) -> list[Array]:
+        """The step's info["constraints"], after those of inner steps that a wrapper skipped."""
+        inner = max(self._reported, key=len)
+        if "constraints" in info:
+            return [*map(_row, inner[:-1]), _row(info["constraints"])]
+        if inner or self._setup.rig_model is not None:
+            return [*map(_row, inner)]
+        raise InvalidReading(
+            'the environment gives no info["constraints"]; pass constraints=, a function of '
+            "(observation, action, info) whose values are <= 0 where it is safe"
+        )
+
+
+def flat(env: Env, observation: Any) -> Array:
+    if not isinstance(env.observation_space, gym.spaces.Box):
+        observation = gym.spaces.flatten(env.observation_space, observation)
+    return np.array(observation, dtype=np.float64).ravel()
+
+
+def _row(values: Any) -> Array:
+    return as_array(values, "a step's constraints").flatten()
+
+
+def _answer(answer: Any, call: str, parts: tuple[str, ...]) -> Any:
+    if not isinstance(answer, tuple | list) or len(answer) != len(parts):
+        raise InvalidReading(f"the environment's {call}() must return ({', '.join(parts)})")
+    return answer
+
+
+def _not_step_for_step() -> InvalidReading:
+    return InvalidReading(
+        "the plant's limits cannot be checked: a wrapper repeats or skips the rig's steps. "
+        "Remove it, and hold the inputs with over=Knots(n)"
+    )

@@ -1,0 +1,220 @@
+"""An environment together with what is known about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+
+from safectrl._core.arrays import Array, as_count
+from safectrl._core.model import Model
+from safectrl._core.problem import MAX_JACOBIAN
+from safectrl._plants.declaration import Plant, as_sequence, built
+from safectrl._plants.registry import Source, make
+from safectrl._plants.simulator import PlantEnv
+from safectrl._rigs.layers import Env, layers, states_itself
+
+Constraints = Callable[[Any, Any, dict[str, Any]], Any]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`plant` is the environment's model: it is that plant's simulator, or a rig with it.
+
+    Leaving a `with` block closes the environment if it was `made` here, and never the user's own.
+    What is known of a layer holds only for actions that reach it unchanged. That is enforced down
+    to the layer at `start_depth` in the first rollout, and at `search_depth` in all.
+    """
+
+    env: Env
+    horizon: int
+    constraints: Constraints | None
+    seed: int
+    plant: Plant | None
+    made: bool = False
+    start_depth: int = 0
+    search_depth: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        horizon: int | None = None,
+        constraints: Constraints | None = None,
+        seed: int = 0,
+    ) -> Self:
+        horizon = None if horizon is None else _as_horizon(horizon)
+        if constraints is not None and not callable(constraints):
+            raise ValueError("constraints must be a function of (observation, action, info)")
+        env = make(source, horizon)
+        made = env is not source
+        try:
+            _check_actions(env.action_space)
+            constraints = constraints or _own_constraints(env)
+            plant = _plant(env, constraints)
+            return cls(env, _horizon(env, horizon), constraints, seed, plant, made)
+        except ValueError:
+            if made:
+                env.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self.made:
+            self.env.close()
+
+    @property
+    def space(self) -> gym.spaces.Box:
+        assert isinstance(self.env.action_space, gym.spaces.Box)
+        return self.env.action_space
+
+    @property
+    def inputs(self) -> int:
+        return int(self.space.low.size)
+
+    @property
+    def limits(self) -> Array:
+        """The action space's low and high (2, inputs)."""
+        return np.array([self.space.low.ravel(), self.space.high.ravel()], dtype=np.float64)
+
+    @property
+    def simulated(self) -> bool:
+        """Is the environment the model's own simulator, on which anything may be tried?"""
+        return self.plant is not None and isinstance(self.env.unwrapped, PlantEnv)
+
+    @property
+    def whole_plant(self) -> Plant | None:
+        """The plant, if a rollout runs all of its steps."""
+        return self.plant if self.plant and self.plant.horizon == self.horizon else None
+
+    @property
+    def rig_model(self) -> Model | None:
+        """The nominal model of a rig, whose limits are then checked on the rig's observations."""
+        return None if self.plant is None or self.simulated else built(self.plant).nominal
+
+    def safe_start(self) -> Array | None:
+        """The environment's safe inputs (horizon, inputs), if it names any."""
+        start = _stated(self.env, "safe_start")
+        if start is None and self.plant is not None:
+            start = built(self.plant).safe_start
+        if start is None:
+            return None
+        if np.ndim(start) == 2:
+            start = np.asarray(start)[: self.horizon]
+        return as_sequence(start, self.horizon, self.inputs, "safe_start")
+
+    def constant(self, name: str) -> Any:
+        """The environment's lipschitz or smoothness, if it is of these constraints and steps."""
+        if (owner := _owner(self.env, name)) is None:
+            return getattr(built(self.whole_plant), name) if self.whole_plant else None
+        if self.constraints != _own_constraints(owner):
+            return None
+        return getattr(owner, name) if _own_horizon(owner) in (None, self.horizon) else None
+
+    def depth(self, fact: str) -> int:
+        """How many wrappers lie above the layer that states a fact, itself or by its plant."""
+        owner = _owner(self.env, fact) if _stated(self.env, fact) is not None else None
+        owner = owner or _owner(self.env, "plant") or self.env
+        return [layer is owner for layer in layers(self.env)].index(True)
+
+    def rows_at_the_edge(self, inputs: Array) -> list[int]:
+        """The input limits that `inputs` lie on, and that are the action space's own."""
+        if (plant := self.plant) is None:
+            return []
+        return [
+            index
+            for index, row in enumerate(built(plant).rows)
+            for j, name in enumerate(plant.inputs)
+            if name == plant.limits[row.limit].name and row.step < len(inputs)
+            if inputs[row.step, j] == row.bound == self.limits[int(row.sign > 0), j]
+        ]
+
+    def names(self) -> list[str]:
+        """What the plant's constraints are called. Any of a rig's own come after them."""
+        if (plant := self.plant) is None:
+            return []
+        return [
+            f"{plant.limits[row.limit].name} {'<=' if row.sign > 0 else '>='} {row.bound:g} "
+            f"at step {row.step}"
+            for row in built(plant).rows
+            if row.step < self.horizon
+        ]
+
+
+def _check_actions(space: gym.Space[Any]) -> None:
+    if not isinstance(space, gym.spaces.Box) or space.dtype is None:
+        raise ValueError(f"the action space must be a Box of real numbers, got {space}")
+    if space.dtype.kind != "f":
+        raise ValueError(f"the action space must hold floats, got {space.dtype}")
+
+
+def _as_horizon(value: Any) -> int:
+    if (horizon := as_count(value, "horizon")) > MAX_JACOBIAN:
+        raise ValueError(
+            f"horizon is {horizon:,}, and the size limit is {MAX_JACOBIAN:,} steps times "
+            "variables. Use fewer and longer steps."
+        )
+    return horizon
+
+
+def _attribute(env: Env, name: str) -> Any:
+    return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
+
+
+def _owner(env: Env, name: str, opaque: type = gym.ActionWrapper) -> Env | None:
+    """The layer that states a fact, unless it lies beneath a wrapper that changes the inputs."""
+    if states_itself(env, name):
+        return env
+    if not isinstance(env, gym.Wrapper) or isinstance(env, opaque):
+        return None
+    return _owner(env.env, name, opaque) if env.action_space == env.env.action_space else None
+
+
+def _stated(env: Env, name: str) -> Any:
+    return getattr(_owner(env, name), name, None)
+
+
+def _own_constraints(env: Env) -> Constraints | None:
+    return own if callable(own := _attribute(env, "constraints")) else None
+
+
+def _own_horizon(env: Env) -> Any:
+    return _attribute(env, "horizon") or getattr(_attribute(env, "plant"), "horizon", None)
+
+
+def _plant(env: Env, constraints: Constraints | None) -> Plant | None:
+    if not isinstance(plant := _attribute(env, "plant"), Plant):
+        return None
+    sizes = (env.observation_space.shape, env.action_space.shape)
+    fits = _stated(env, "plant") is plant and sizes == ((len(plant.states),), (len(plant.inputs),))
+    if isinstance(env.unwrapped, PlantEnv):  # which reports its own limits, through any wrapper
+        return plant if fits and constraints is None else None
+    if not fits or _owner(env, "plant", gym.ObservationWrapper) is None:
+        raise ValueError(
+            f"the plant's limits cannot be checked: the environment must observe just its "
+            f"{len(plant.states)} states and take its {len(plant.inputs)} inputs, with no wrapper "
+            f"that changes them. Its spaces have the shapes {sizes[0]} and {sizes[1]}."
+        )
+    return plant
+
+
+def _horizon(env: Env, asked: int | None) -> int:
+    """The number of steps of a rollout, which an episode must have room for."""
+    own, plant = _own_horizon(env), _attribute(env, "plant")
+    room = [env.spec.max_episode_steps if env.spec else None]
+    room += [plant.horizon if isinstance(plant, Plant) else None]
+    most = min((steps for steps in room if steps), default=None)
+    if (horizon := asked or own or most) is None:
+        raise ValueError("horizon must be given: the environment does not say how long it runs")
+    if most is not None and horizon > most:
+        raise ValueError(
+            f"horizon is {horizon}, but the environment's episodes end after {most} steps. "
+            "Make the environment with a longer one."
+        )
+    return _as_horizon(horizon)
