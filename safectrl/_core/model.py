@@ -10,6 +10,8 @@ import numpy as np
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
 
+Controller = Callable[[int, Any], Any]  # (step, observation) to that step's inputs
+
 
 @dataclass(frozen=True)
 class Model:

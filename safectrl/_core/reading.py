@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from safectrl._core.arrays import Array, as_array
+from safectrl._core.trajectory import Trajectory
 
 Oracle = Callable[[Array], Any]
 
@@ -18,7 +19,7 @@ class InvalidReading(ValueError):
 
 @dataclass(frozen=True)
 class Reading:
-    """A cost and constraints (m,). `trace` is whatever else the rollout recorded, as a table.
+    """A cost and constraints (m,). A control problem's also has its `trajectory`.
 
     `tripped` says how the rollout ended, if that makes it unsafe whatever its values.
     """
@@ -26,7 +27,7 @@ class Reading:
     cost: float
     constraints: Array
     single: bool = False  # the values came as float32
-    trace: Array | None = None
+    trajectory: Trajectory | None = None
     tripped: str = ""
     terminated: bool = False  # the plant itself ended the episode
 
@@ -87,7 +88,7 @@ class OracleInstrument(Instrument):
     def measure(self, x: Array, number: int) -> Reading:
         answer = self.oracle(x.copy())
         if isinstance(answer, Answer):
-            return replace(Reading.parse(*answer), tripped=answer.reading.tripped)
+            return replace(answer.reading, single=Reading.parse(*answer).single)
         if isinstance(answer, Mapping):
             raise InvalidReading(
                 "the oracle must return a pair (cost, constraints), got a dict with the keys "

@@ -1,0 +1,90 @@
+"""Every setting of a run, and its default. Signatures and flags take their defaults from here."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from safectrl._core.arrays import as_count
+from safectrl._core.result import Result
+
+Callback = Callable[[Result], object]
+FilePath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The arguments of `minimize`, which describes them. A bad one raises ValueError."""
+
+    method: str = "safe-sqp"
+    bounds: Any = None
+    lipschitz: Any = None
+    smoothness: Any = None
+    noise: Any = 0.0
+    noise_std: Any = 0.0
+    confidence: float = 0.99
+    resolution: Any = None
+    max_evals: int | None = None
+    on_violation: str = "stop"
+    options: Mapping[str, Any] | None = None
+    constraint_names: Sequence[str] | None = None
+    callback: Callback | None = None
+    journal: FilePath | None = None
+    executor: Executor | None = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """The settings among a call's `arguments`, such as its `locals()`."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+
+    def __post_init__(self) -> None:
+        _check_choice("on_violation", self.on_violation, "stop", "enlarge")
+        if self.max_evals is not None:
+            object.__setattr__(self, "max_evals", as_count(self.max_evals, "max_evals"))
+        if self.callback is not None and not callable(self.callback):
+            raise ValueError(f"callback must be a function of one Result, got {self.callback!r}")
+        if not isinstance(self.journal, str | os.PathLike | None):
+            raise ValueError(f"journal must be a file name, got {self.journal!r}")
+        _check_executor(self.executor)
+
+
+@dataclass(frozen=True, eq=False)
+class ControlSettings(Settings):
+    """The arguments of `optimize`. Noise that is None comes from the environment."""
+
+    noise: Any = None
+    noise_std: Any = None
+    x0: Any = None
+    over: Any = None
+    horizon: int | None = None
+    constraints: Any = None
+    seed: int = 0
+    reset_tolerance: Any = 0.0
+    on_termination: str = "unsafe"
+    use_nominal: bool = True
+    use_constants: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_choice("on_termination", self.on_termination, "unsafe", "done")
+
+
+def _check_choice(name: str, value: Any, first: str, second: str) -> None:
+    if not isinstance(value, str) or value not in (first, second):
+        raise ValueError(f"{name} must be {first!r} or {second!r}, got {value!r}")
+
+
+def _check_executor(executor: object) -> None:
+    if executor is None or isinstance(executor, Executor):
+        return
+    if hasattr(executor, "get_executor"):
+        raise ValueError(
+            "executor is a Dask Client, which is not a concurrent.futures.Executor; "
+            "pass executor=client.get_executor(pure=False)"
+        )
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise ValueError(
+            "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(4), "
+            f"got {executor!r:.60}"
+        )

@@ -1,0 +1,57 @@
+"""What a method may know of a control problem, beyond its cost and constraint values."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import casadi as ca
+import numpy as np
+
+from safectrl._core.arrays import Array
+from safectrl._core.model import Controller, Model
+
+
+@dataclass(frozen=True)
+class InputMap:
+    """u_k = offset_k + weights_k . Z + gain x_k, where the point is Z (n, inputs), flattened.
+
+    Without `weights`, Z has a row per step. Inputs saturate at `limits` (2, inputs), if given.
+    """
+
+    offset: Array
+    weights: Array | None = None
+    gain: Array | None = None
+    limits: Array | None = None
+
+    @classmethod
+    def full(cls, horizon: int, inputs: int) -> Self:
+        return cls(np.zeros((horizon, inputs)))
+
+    def __call__(self, point: Array) -> Controller:
+        table = self.feedforward(point)
+
+        def control(k: int, observation: Any) -> Array:
+            u = table[k] if self.gain is None else table[k] + self.gain @ np.ravel(observation)
+            return np.asarray(u if self.limits is None else np.clip(u, *self.limits))
+
+        return control
+
+    def feedforward(self, point: Array) -> Array:
+        """The inputs (horizon, inputs) but for the feedback."""
+        table = point.reshape(-1, self.offset.shape[1])
+        return self.offset + (table if self.weights is None else self.weights @ table)
+
+    def symbolic(self, point: Any, k: int, x: Any) -> Any:
+        """The same inputs in CasADi symbols."""
+        table = ca.reshape(point, self.offset.shape[1], -1)
+        u = table[:, k] if self.weights is None else table @ ca.sparsify(ca.DM(self.weights[k]))
+        return u + ca.DM(self.offset[k]) + (0 if self.gain is None else ca.DM(self.gain) @ x)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A rollout has `horizon` steps. `controls` turns a point into their inputs, unless a user's
+    controller does. `model` is the nominal one, with the cost and limits, if it may be used."""
+
+    horizon: int
+    controls: InputMap | None = None
+    model: Model | None = None
