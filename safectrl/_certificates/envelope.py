@@ -1,6 +1,6 @@
 """The safety argument: what the samples and the constants L and M prove about the constraints.
 
-Every claim of safety in safectrl is `Envelope.interval` giving an upper bound below zero.
+Every claim of safety from L and M is `Envelope.interval` giving an upper bound below zero.
 docs/guarantee.md has the assumptions and the proof; the numbers in brackets are its equations.
 """
 
@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
+from safectrl._certificates.protocol import Refutation, Verdict
 from safectrl._core.arrays import LARGE, Array, Mask, blocks, norm, ratio
 from safectrl._core.sample import Sample
 
@@ -18,6 +19,62 @@ from safectrl._core.sample import Sample
 # by many times the rounding granted to the oracle, so that an exact constant is never doubted.
 REFUTATION_SHARE = 1e-6
 REFUTATION_ROUNDING = 1e-11
+
+
+class EnvelopeCertificate:
+    """The envelope around each rollout since the last probes. `complete` if L and M are stated."""
+
+    def __init__(self, lipschitz: Array, smoothness: Array, complete: bool) -> None:
+        self.lipschitz, self.smoothness, self._complete = lipschitz, smoothness, complete
+        self._envelopes: dict[int, Envelope] = {}
+
+    def around(self, sample: Sample) -> "Envelope":
+        return self._envelopes.get(sample.id) or Envelope(sample, self.lipschitz, self.smoothness)
+
+    def prove(self, origin: Sample, points: Array) -> "EnvelopeProof":
+        envelope = self.around(origin)
+        if len(points) > 1:  # the last step is of no use across it, and slow to apply
+            envelope = replace(envelope, previous=None)
+        return EnvelopeProof(envelope, points, self._complete)
+
+    def record(self, origin: Sample, samples: list[Sample], probes: bool) -> Refutation:
+        envelope = self.around(origin)
+        if not probes:
+            if len(samples) == 1 and samples[0].id != origin.id:
+                self._envelopes[samples[0].id] = envelope.moved_to(samples[0])
+            return {}
+        # The probes may have shown that points are rounded on their way to the plant.
+        centre = replace(envelope.centre, blur=samples[0].blur, spacing=samples[0].spacing)
+        self._envelopes = {origin.id: replace(envelope, centre=centre).with_probes(samples)}
+        return _refutation(lipschitz=self.around(origin).too_steep())
+
+    def enlarged(self, factor: float) -> Self:
+        lipschitz, smoothness = self.lipschitz, self.smoothness
+        if factor > 1:  # no factor would enlarge a 0
+            lipschitz = np.where(lipschitz > 0, lipschitz, 1)
+            tenth = np.nan_to_num(lipschitz, posinf=1) / 10
+            smoothness = np.where(smoothness > 0, smoothness, tenth)
+        return type(self)(lipschitz * factor, smoothness * factor, self._complete)
+
+
+class EnvelopeProof:
+    """What one envelope says of the `points` (n, d) of a batch."""
+
+    def __init__(self, envelope: "Envelope", points: Array, complete: bool) -> None:
+        self._envelope, self._points, self._complete = envelope, points, complete
+        self._interval, self._too_steep = envelope.interval(points), envelope.too_steep()
+        self.proved: Mask = self._interval.proved & complete
+
+    def verdict(self, row: int, sample: Sample) -> Verdict:
+        envelope, interval, proved = self._envelope, self._interval, bool(self.proved[row])
+        # A probe's rounding is about the centre's, and costly to work out.
+        error = sample.value_error + envelope.error - envelope.centre.value_error
+        if len(self._points) == 1 or not np.array_equal(sample.x, self._points[row]):
+            error = sample.value_error + envelope.rounding(sample)
+            interval, row = envelope.interval(sample.x[None]), 0
+            proved = bool(interval.proved[0]) and self._complete
+        steep, bent = interval.refuted(row, sample, error)
+        return Verdict(proved, _refutation(lipschitz=steep | self._too_steep, smoothness=bent))
 
 
 @dataclass(frozen=True)
@@ -198,6 +255,10 @@ def first_crossing(spare: Array, slope: Array, bend: Array) -> Array:
         t = np.where(slope > 0, 2 * spare / (slope + root), (root - slope) / (2 * bend))
     t = np.where((bend == 0) & (slope <= 0), np.where((spare >= 0) | (slope < 0), np.inf, 0), t)
     return np.where(t > 0, t, 0.0)
+
+
+def _refutation(**wrong: Mask) -> Refutation:
+    return {name: int(rows.argmax()) for name, rows in wrong.items() if rows.any()}
 
 
 def _times(constant: Array, distance: Array | float) -> Array:

@@ -77,3 +77,8 @@ def blocks(count: int, width: int) -> list[slice]:
 def norm(vector: Array) -> float:
     """The Euclidean length."""
     return float(np.linalg.norm(vector))
+
+
+def first(mask: Mask) -> int | None:
+    """The index of the first true entry, if there is one."""
+    return int(mask.argmax()) if mask.any() else None

@@ -1,11 +1,13 @@
 """What a run returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 
 import numpy as np
 
 from safectrl._core.arrays import Array
+from safectrl._core.trajectory import Trajectory
 
 
 class Status(StrEnum):
@@ -37,12 +39,16 @@ class Ending:
 class History:
     """Every rollout, in the order it was asked for: `x` (n, d), `fun` (n,), `constraints` (n, m).
 
-    The arrays are read-only. Values that the oracle failed to give are NaN.
+    The arrays are read-only. Values that the oracle failed to give are NaN. `trajectories` holds
+    the `inputs` and `states` of each rollout of a control problem.
     """
 
     x: Array
     fun: Array
     constraints: Array
+    trajectories: Sequence[Trajectory | None] = field(
+        default=(), repr=False, metadata={"json": False}
+    )
 
     def __len__(self) -> int:
         return len(self.fun)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safectrl._core.arrays import Array
+from safectrl._core.trajectory import Trajectory
 
 # Relative rounding error granted to an oracle. A simulation in float64 piles up many roundings;
 # float32 mostly appears where a finished value is stored, which rounds once or twice.
@@ -25,6 +26,8 @@ class Sample:
     precision: float  # relative rounding error of the values
     blur: Array  # (d,) how far the input that the plant saw may lie from x
     spacing: Array  # (d,) the shortest move away from x that the plant would notice
+    id: int = 0  # of the first rollout at x
+    trajectory: Trajectory | None = None  # of the last
 
     @property
     def least_move(self) -> Array:

@@ -11,6 +11,7 @@ from safectrl._core.result import Result
 
 Callback = Callable[[Result], object]
 FilePath = str | os.PathLike[str]
+ON_VIOLATION, ON_TERMINATION = ("stop", "enlarge"), ("unsafe", "done")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ class Settings:
         return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
 
     def __post_init__(self) -> None:
-        _check_choice("on_violation", self.on_violation, "stop", "enlarge")
+        _check_choice("on_violation", self.on_violation, *ON_VIOLATION)
         if self.max_evals is not None:
             object.__setattr__(self, "max_evals", as_count(self.max_evals, "max_evals"))
         if self.callback is not None and not callable(self.callback):
@@ -67,7 +68,7 @@ class ControlSettings(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_choice("on_termination", self.on_termination, "unsafe", "done")
+        _check_choice("on_termination", self.on_termination, *ON_TERMINATION)
 
 
 def _check_choice(name: str, value: Any, first: str, second: str) -> None:

@@ -1,86 +1,133 @@
-"""Whether a run is certified. The driver decides that, never the method."""
+"""Whether a run is certified, and its Result. The driver decides that, never the method."""
 
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import numpy as np
 
-from safectrl._certificates.envelope import Envelope
-from safectrl._core.arrays import Array, Mask
-from safectrl._core.problem import Assumptions, Problem
+from safectrl._certificates.assumptions import ERRORS
+from safectrl._certificates.protocol import Proof, Refutation, Verdict
+from safectrl._core.arrays import Array
+from safectrl._core.reading import Reading
+from safectrl._core.result import Ending, Result, Status
 from safectrl._core.sample import Sample
+from safectrl._driver.history import RolloutLog
+from safectrl._methods.base import Progress
 
-# What readings can show of their own errors, and the remedy.
-ERRORS = {
-    "repeatability": "did not repeat. State its error as `noise` or `noise_std`.",
-    "resolution": "is read in steps that no stated noise covers. State the step as `noise`.",
-}
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """Whether a rollout was proved safe, and the stated constants that it shows to be wrong."""
-
-    proved: bool
-    refutes: dict[str, int] = field(default_factory=dict)  # constant's name: a constraint
+PROPOSED = "The start was proposed from the nominal model, so its rollout carried no guarantee."
+RUNNING = Ending(Status.RUNNING, "The run has not ended.")
+UNPROVED = Verdict(proved=False)
 
 
 class Audit:
-    """Checks the `points` (n, d) of one batch against the proof that the method offers."""
+    """The verdict on each rollout of a log. One that is never told may still have been run."""
 
-    def __init__(self, points: Array, proof: Envelope | None, assumptions: Assumptions) -> None:
-        self._points, self._assumptions = points, assumptions
-        self._proof = None if proof is None else _from_stated_constants(proof, assumptions)
-        if self._proof is not None:
-            self._interval, self._too_steep = self._proof.interval(points), self._proof.too_steep()
-            self._proved = self._interval.proved & (not assumptions.missing)
+    def __init__(self, log: RolloutLog) -> None:
+        self.log, self.progress = log, Progress()
+        self._proofs: dict[int, tuple[Proof, int]] = {}  # of rollouts that are out, with their row
+        self._inherited: dict[int, Verdict] = {}
+        self._unproved: set[int] = set()
+        self._fewest_steps = np.inf
 
-    def proves(self, row: int) -> bool:
-        """Is this point proved safe, if it is applied as it was asked?"""
-        return self._proof is not None and bool(self._proved[row])
+    def expect(self, id: int, proof: Proof | None, row: int) -> None:
+        """Note the proof of a rollout that is about to be handed out."""
+        if proof is not None:
+            self._proofs[id] = proof, row
+        self.note(id, Verdict(self.proves(id)))
 
-    def verdict(self, row: int, sample: Sample) -> Verdict:
-        """The verdict on a point of the batch, as it was applied and measured."""
-        if self._proof is None:
-            return Verdict(proved=False)
-        interval, proved = self._interval, self.proves(row)
-        # A probe's rounding is about the centre's, and costly to work out.
-        error = sample.value_error + self._proof.error - self._proof.centre.value_error
-        if len(self._points) == 1 or not np.array_equal(sample.x, self._points[row]):
-            error = sample.value_error + self._proof.rounding(sample)
-            interval, row = self._proof.interval(sample.x[None]), 0
-            proved = bool(interval.proved[0]) and not self._assumptions.missing
-        steep, bent = interval.refuted(row, sample, error)
-        wrong: dict[str, Mask] = {"lipschitz": steep | self._too_steep, "smoothness": bent}
-        return Verdict(
-            proved, {name: int(rows.argmax()) for name, rows in wrong.items() if rows.any()}
+    def inherit(self, id: int, verdict: Verdict) -> None:
+        """Accept the verdict of an earlier run with the same assumptions."""
+        self._inherited[id] = verdict
+        self.note(id, verdict)
+
+    def proves(self, id: int) -> bool:
+        """Is this pending rollout proved safe, if it is applied as it was asked?"""
+        if self.log.problem.is_start(self.log.pending[id]):
+            return True  # by assumption
+        if id not in self._proofs:
+            return self._inherited.get(id, UNPROVED).proved
+        proof, row = self._proofs[id]
+        return bool(proof.proved[row]) and self._errors_as_stated
+
+    def judge(self, id: int, applied: Array, reading: Reading) -> tuple[Sample | None, Verdict]:
+        """Enter a rollout in the log. Returns what is known of its point, and the verdict."""
+        problem, asked = self.log.problem, self.log.pending[id]
+        sample, proof = self.log.fill(id, applied, reading), self._proofs.pop(id, None)
+        if sample is None:
+            verdict = UNPROVED
+        elif problem.is_start(asked):
+            verdict = Verdict(proved=True)
+        elif proof is None:
+            verdict = self._inherited.get(id, UNPROVED)
+            verdict = replace(verdict, proved=verdict.proved and np.array_equal(asked, applied))
+        else:
+            verdict = proof[0].verdict(proof[1], problem.narrow(replace(sample, x=applied)))
+            valid = self._errors_as_stated and problem.contains(applied)
+            verdict = replace(verdict, proved=verdict.proved and valid)
+        if sample is not None and reading.trajectory is not None:
+            # No proof covers the steps that an episode has gained by reaching its goal later.
+            if reading.trajectory.steps > self._fewest_steps:
+                verdict = replace(verdict, proved=False)
+            self._fewest_steps = min(self._fewest_steps, reading.trajectory.steps)
+        self.note(id, verdict)
+        return sample, verdict
+
+    def note(self, id: int, verdict: Verdict) -> None:
+        if not verdict.proved:
+            self._unproved.add(id)
+        self.refute(verdict.refutes)
+
+    def refute(self, refutation: Refutation) -> None:
+        for name, row in refutation.items():
+            self.progress.refuted.setdefault(name, row)
+
+    def result(self, ending: Ending | None) -> Result:
+        log, progress, ending = self.log, self.progress, ending or RUNNING
+        best, unknown, caveat = log.best, np.full(log.m or 0, np.nan), self._caveat()
+        constraints = (best.constraints if best else unknown).copy()
+        if log.best_reading is not None:
+            implied = list(log.problem.implied)
+            constraints[implied] = log.best_reading.constraints[implied]
+        return Result(
+            x=(best.x if best else log.problem.x0).copy(),
+            fun=best.cost if best else np.nan,
+            constraints=constraints,
+            success=ending.status is Status.CONVERGED,
+            status=ending.status,
+            message=" ".join([ending.message, *self._remarks(ending), caveat]).strip(),
+            nfev=log.nfev,
+            nit=progress.nit,
+            n_unsafe=log.n_unsafe,
+            n_ambiguous=log.n_ambiguous,
+            certified=best is not None and not caveat and not log.n_unsafe,
+            multipliers=(unknown if progress.multipliers is None else progress.multipliers).copy(),
+            kkt_residual=progress.kkt_residual,
+            history=log.history(),
         )
 
+    @property
+    def _errors_as_stated(self) -> bool:
+        return not ERRORS.keys() & self.progress.refuted.keys()
 
-def _from_stated_constants(proof: Envelope, assumptions: Assumptions) -> Envelope:
-    """`proof` if it assumes no more than the user did; otherwise only what its centre proves."""
-    lipschitz, smoothness = assumptions.constants(proof.lipschitz.size)
-    as_cautious = (proof.lipschitz >= lipschitz).all() and (proof.smoothness >= smoothness).all()
-    if as_cautious:
-        return proof
-    return Envelope(proof.centre, lipschitz, smoothness)
+    def _caveat(self) -> str:
+        """Why the run is not certified; empty if nothing here stands against it."""
+        problem = self.log.problem
+        why = self.log.assumptions.caveat(self.progress.refuted, problem.name)
+        if not why and self._unproved:
+            why = f"{len(self._unproved)} of the rollouts had no proof of safety."
+        caveat = f"Not certified: {why}" if why else ""
+        return f"{caveat} {PROPOSED}".strip() if problem.proposed else caveat
 
-
-def caveat(
-    problem: Problem, assumptions: Assumptions, refuted: dict[str, int], unproved: int
-) -> str:
-    """Why a run is not certified; empty if nothing here stands against it."""
-    for name, fault in ERRORS.items():
-        if name in refuted:
-            return f"Not certified: {problem.name(refuted[name])} {fault}"
-    if refuted:
-        wrong = " and ".join(f"{name} of {problem.name(row)}" for name, row in refuted.items())
-        return (
-            f"Not certified: the samples contradict the stated {wrong}. "
-            "Raise it, or state `noise` if the measurements are not exact."
-        )
-    if assumptions.missing:
-        return (
-            f"Not certified: with no {' or '.join(assumptions.missing)} given, "
-            "safety rested on estimates."
-        )
-    return f"Not certified: {unproved} of the rollouts had no proof of safety." if unproved else ""
+    def _remarks(self, ending: Ending) -> list[str]:
+        log, remarks = self.log, []
+        if log.n_unsafe and ending.status is not Status.VIOLATION:
+            remarks.append(f"{log.n_unsafe} of the rollouts broke a limit.")
+        if log.n_ambiguous:
+            remarks.append(
+                f"{log.n_ambiguous} of the rollouts measured above 0 by less than the noise, "
+                "which is no proof of a violation."
+            )
+        if (steps := log.reading_step).any():
+            row = int(np.flatnonzero(steps)[-1])
+            what = log.problem.name(row - 1) if row else "the cost"
+            remarks.append(f"Readings are coarse: {what} moves in steps of {steps[row]:.2g}.")
+        return remarks

@@ -1,4 +1,4 @@
-"""Drives a experiment with an oracle, here or on an executor, until the run ends."""
+"""Drives an experiment with an oracle, here or on an executor, until the run ends."""
 
 import signal
 import threading
@@ -13,8 +13,7 @@ from safectrl._core.arrays import Array
 from safectrl._core.errors import describe
 from safectrl._core.reading import Instrument, InvalidReading, Reading
 from safectrl._core.result import Ending, Result, Status
-from safectrl._driver.executors import WorkerWatch
-from safectrl._driver.executors import check_executor as check_executor
+from safectrl._driver.dask_watch import WorkerWatch
 from safectrl._driver.experiment import Experiment
 from safectrl._driver.journal import JournalError
 
@@ -32,16 +31,14 @@ Outcome = Callable[[], Reading]  # gives a rollout's reading, or raises what the
 def drive(
     experiment: Experiment,
     instrument: Instrument,
-    executor: Executor | None,
     known_start: Reading | None = None,
 ) -> Result:
     """Ask, measure and tell. Whatever ends the run, its result holds every rollout."""
-    log = experiment.log
+    log, executor = experiment.log, experiment.settings.executor
     with closing(experiment), suppress(JournalError), _Interrupts(experiment) as interrupts:
-        check_executor(executor)
         if known_start is not None:
             experiment.tell(0, log.problem.x0, known_start)
-        while experiment.run.ending is None:
+        while not experiment.ended:
             points = experiment.ask()
             if log.first_reading is not None:
                 instrument.notice(log.first_reading)
@@ -49,17 +46,17 @@ def drive(
                 outcomes = _in_turn(experiment, instrument, points)
             else:
                 outcomes = _side_by_side(experiment, instrument, points, executor)
-            for slot, outcome in outcomes:
-                _tell(experiment, slot, points[slot], outcome, interrupts)
+            for id, outcome in outcomes:
+                _tell(experiment, id, points[id], outcome, interrupts)
     return experiment.result()
 
 
 def _in_turn(
     experiment: Experiment, instrument: Instrument, points: dict[int, Array]
 ) -> Iterator[tuple[int, Outcome]]:
-    for slot, x in points.items():
-        if _is_wanted(experiment, slot):
-            yield slot, partial(instrument.measure, x, slot)
+    for id, x in points.items():
+        if experiment.awaits(id):
+            yield id, partial(instrument.measure, x, id)
 
 
 def _side_by_side(
@@ -69,55 +66,50 @@ def _side_by_side(
     futures: dict[Future[Reading], int] = {}
     watch = WorkerWatch(executor)
     try:
-        for slot, x in points.items():
-            if _is_wanted(experiment, slot):
-                futures[executor.submit(instrument.measure, x, slot)] = slot
+        for id, x in points.items():
+            if experiment.awaits(id):
+                futures[executor.submit(instrument.measure, x, id)] = id
     except Exception as error:
-        experiment.run.end(Ending(Status.ORACLE_ERROR, f"The executor {describe(error)}"))
+        experiment.end(Ending(Status.ORACLE_ERROR, f"The executor {describe(error)}"))
     try:
         while futures:
-            for future, slot in list(futures.items()):
+            for future, id in list(futures.items()):
                 if future.cancelled():  # `wait` never reports one that a shutdown cancelled
-                    experiment.run.end(CANCELLED)
-                if not _is_wanted(experiment, slot) and future.cancel():
+                    experiment.end(CANCELLED)
+                if not experiment.awaits(id) and future.cancel():
                     del futures[future]
             done, _ = wait(futures, POLL, FIRST_COMPLETED)
             if finished := [future for future in done if not future.cancelled()]:
                 first = min(finished, key=futures.__getitem__)
                 yield futures.pop(first), first.result
             elif watch.all_lost():
-                experiment.run.end(NO_WORKERS)
+                experiment.end(NO_WORKERS)
                 return
     finally:
         for future in futures:
             future.cancel()
 
 
-def _is_wanted(experiment: Experiment, slot: int) -> bool:
-    """Ctrl-C can end the run while the method is at work, which then still asks for a batch."""
-    return experiment.run.ending is None and slot in experiment.run.wanted
-
-
 def _tell(
-    experiment: Experiment, slot: int, x: Array, outcome: Outcome, interrupts: "_Interrupts"
+    experiment: Experiment, id: int, x: Array, outcome: Outcome, interrupts: "_Interrupts"
 ) -> None:
     reading = Reading(np.nan, np.zeros(0))
     try:
         with interrupts.allowed():
             reading = outcome()
-        experiment.run.check(reading)
+        experiment.log.check(reading)
     except KeyboardInterrupt:
-        return experiment.run.end(INTERRUPTED)
+        return experiment.end(INTERRUPTED)
     except InvalidReading as error:
         if experiment.log.nfev == 0:
             raise
         number = experiment.log.nfev + 1
-        experiment.run.end(Ending(Status.INVALID_MEASUREMENT, f"At rollout {number}, {error}."))
+        experiment.end(Ending(Status.INVALID_MEASUREMENT, f"At rollout {number}, {error}."))
         reading = Reading(np.nan, reading.constraints)
     except Exception as error:
-        return experiment.run.end(Ending(Status.ORACLE_ERROR, f"The oracle {describe(error)}"))
+        return experiment.end(Ending(Status.ORACLE_ERROR, f"The oracle {describe(error)}"))
     with suppress(JournalError):  # that has ended the run; rollouts under way are still wanted
-        experiment.tell(slot, x, reading)
+        experiment.tell(id, x, reading)
     return None
 
 
@@ -125,7 +117,7 @@ class _Interrupts:
     """Ctrl-C ends the run. It breaks into the oracle, but not into the recording of a rollout."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self._run = experiment.run
+        self._experiment = experiment
         self._allowed = self._pressed = False
         in_main_thread = threading.current_thread() is threading.main_thread()
         self._ours = (
@@ -141,7 +133,7 @@ class _Interrupts:
         if self._ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         if kind is KeyboardInterrupt:
-            self._run.end(INTERRUPTED)
+            self._experiment.end(INTERRUPTED)
         return kind is KeyboardInterrupt
 
     @contextmanager
@@ -154,6 +146,6 @@ class _Interrupts:
 
     def _handle(self, *_: object) -> None:
         impatient, self._pressed = self._pressed, True
-        self._run.end(INTERRUPTED)  # first, since an oracle may swallow the exception
+        self._experiment.end(INTERRUPTED)  # first, since an oracle may swallow the exception
         if self._allowed or impatient:
             raise KeyboardInterrupt

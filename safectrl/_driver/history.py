@@ -1,7 +1,7 @@
 """Every point that was asked for, what was measured there, and the best safe one."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import NamedTuple
@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from safectrl._certificates.assumptions import CONSTANTS, Assumptions
 from safectrl._core.arrays import Array
 from safectrl._core.grid import Grid, is_rounding_of
-from safectrl._core.problem import Assumptions, Problem
-from safectrl._core.reading import Reading
+from safectrl._core.problem import Problem
+from safectrl._core.reading import InvalidReading, Reading
 from safectrl._core.result import History
 from safectrl._core.sample import DOUBLE_PRECISION, SINGLE_PRECISION, Sample
-from safectrl._driver.table import Table
+from safectrl._driver.table import Shelf, Table
 
 FOOTHOLD = 1e-7  # relative slack below which a fresh start would have no room for its probes
 REPEATABLE = 1e-11  # relative difference between two rollouts that is put down to arithmetic
@@ -27,7 +28,7 @@ class _Visits:
     """The rollouts at one point, which was the `number`-th point to be asked for."""
 
     number: int
-    slots: list[int] = field(default_factory=list)
+    ids: list[int] = field(default_factory=list)
 
 
 class _Leader(NamedTuple):
@@ -40,13 +41,13 @@ class _Leader(NamedTuple):
 
 
 class RolloutLog:
-    """A slot is opened for each rollout that is asked for, and filled when its values arrive."""
+    """Each rollout gets an id when it is asked for, and is `pending` until its values arrive."""
 
     def __init__(self, problem: Problem, assumptions: Assumptions) -> None:
         self.problem, self.assumptions = problem, assumptions
         self.grid = Grid(problem.lower, problem.upper, problem.step, problem.single)
-        self.size = 0  # slots opened
-        self.unfilled: dict[int, Array] = {}
+        self.size = 0  # rollouts asked for
+        self.pending: dict[int, Array] = {}
         self.m: int | None = None
         self.first_reading: Reading | None = None  # of the start
         self.n_unsafe = self.n_ambiguous = 0
@@ -55,15 +56,17 @@ class RolloutLog:
         self._leaders: deque[_Leader] = deque(maxlen=RUNNERS_UP)
         self._footholds: deque[_Leader] = deque(maxlen=RUNNERS_UP)
         self._visits: dict[bytes, _Visits] = {}
-        self._applied: dict[bytes, Array] = {}  # to the point as it was asked, if that was another
-        self._expected_blur = self.grid.blur  # as it was known when the last slot was opened
+        self._rounded: dict[int, Array] = {}  # what was asked, where another point was applied
+        self._applied: set[bytes] = set()  # those other points
+        self._expected_blur = self.grid.blur  # as it was known when the last id was opened
         self._table = Table(problem.x0.size + 1)
+        self._trajectories = Shelf()
         self._single = problem.single
         self._first = self._noise = self._noise_std = np.zeros(0)
 
     @property
     def nfev(self) -> int:
-        return self.size - len(self.unfilled)
+        return self.size - len(self.pending)
 
     @property
     def best(self) -> Sample | None:
@@ -79,26 +82,26 @@ class RolloutLog:
         return self._footholds[-1].asked if self._footholds else self.problem.x0
 
     def open(self, point: Array) -> int:
-        """A new slot for a rollout at `point`."""
+        """The id of a new rollout at `point`."""
         self._visits.setdefault(_key(point), _Visits(len(self._visits) + 1))
-        self.unfilled[self.size], self._expected_blur = point, self.grid.blur
+        self.pending[self.size], self._expected_blur = point, self.grid.blur
         self.size += 1
         return self.size - 1
 
     def find(self, told: Array, likely: Iterable[int]) -> int:
-        """The unfilled slot that `told` is the point of, exactly or rounded."""
-        slots = [*likely, *self.unfilled]
-        for slot in slots:
-            if np.array_equal(self.unfilled[slot], told):
-                return slot
-        slots.sort(key=lambda slot: np.abs(self.unfilled[slot] - told).sum())
+        """The pending rollout that `told` is the point of, exactly or rounded."""
+        ids = [*likely, *self.pending]
+        for id in ids:
+            if np.array_equal(self.pending[id], told):
+                return id
+        ids.sort(key=lambda id: np.abs(self.pending[id] - told).sum())
         repeated = self.count(told) or _key(told) in self._applied
-        for slot in slots[:1]:
-            asked = self.unfilled[slot]
+        for id in ids[:1]:
+            asked = self.pending[id]
             # A repeat is a mistake, unless it was asked for or known rounding explains it.
             excused = self.count(asked) or (np.abs(told - asked) <= self._expected_blur).all()
             if (not repeated or excused) and is_rounding_of(told, asked):
-                return slot
+                return id
         raise ValueError(
             f"x = {np.array2string(told, threshold=8)} "
             + ("was told already" if repeated else "was never asked for")
@@ -106,15 +109,16 @@ class RolloutLog:
             "pass that step as `resolution`, and points are rounded before they are asked."
         )
 
-    def fill(self, slot: int, applied: Array, reading: Reading) -> Sample | None:
+    def fill(self, id: int, applied: Array, reading: Reading) -> Sample | None:
         """Record a rollout. Returns all that is known of its point, or None if it gave no value."""
         if self.m is None and reading.finite:
             self._learn_size(reading.constraints)
         values = reading.constraints
         if values.size != (self.m or 0):
             values = np.full(self.m or 0, np.nan)
-        self._table[slot] = np.concatenate([applied, [reading.cost], values])
-        asked = self.unfilled.pop(slot)
+        self._table[id] = np.concatenate([applied, [reading.cost], values])
+        self._trajectories[id] = reading.trajectory
+        asked = self.pending.pop(id)
         self.grid.observe(asked, applied)
         if reading.tripped or not reading.finite:
             self.n_unsafe += bool(reading.tripped) or self.excess(reading) is not None
@@ -122,16 +126,17 @@ class RolloutLog:
         self.first_reading = self.first_reading or reading
         self._single |= reading.single
         if not np.array_equal(asked, applied):
-            self._applied[_key(np.clip(applied, self.grid.lower, self.grid.upper))] = asked
+            self._rounded[id] = asked
+            self._applied.add(_key(applied))
         visits = self._visits[_key(asked)]
-        visits.slots.append(slot)
+        visits.ids.append(id)
         sample = self.sample(asked)
         if (sample.constraints > sample.noise).any():
             self.n_unsafe += 1
         elif (values > 0).any():
             self.n_ambiguous += 1
         leader = _Leader((sample.cost + sample.cost_noise, visits.number), asked, sample, reading)
-        self._rank(leader, overrule=len(visits.slots) > 1 and bool(self.disagreement(asked).any()))
+        self._rank(leader, overrule=len(visits.ids) > 1 and bool(self.disagreement(asked).any()))
         return sample
 
     def withdraw(self, point: Array) -> None:
@@ -140,14 +145,10 @@ class RolloutLog:
             self.withdrawn.append(point)
             self._drop(point)
 
-    def asked_for(self, applied: Array) -> Array:
-        """The point that was asked for when `applied` was told."""
-        return self._applied.get(_key(applied), applied)
-
     def readings(self, point: Array) -> Array:
         """The cost and constraints (n, 1 + m) of each rollout at `point`."""
-        slots = sorted(self._visits[_key(point)].slots)
-        return np.array([self._table[slot][point.size :] for slot in slots])
+        ids = sorted(self._visits[_key(point)].ids)
+        return np.array([self._table[id][point.size :] for id in ids])
 
     def disagreement(self, point: Array, last: int = 0) -> Array:
         """How far (1 + m,) the readings at a point, or the `last` few, differ; 0 if errors may."""
@@ -188,7 +189,7 @@ class RolloutLog:
     def count(self, point: Array) -> int:
         """How many rollouts have measured `point`."""
         visits = self._visits.get(_key(point))
-        return len(visits.slots) if visits else 0
+        return len(visits.ids) if visits else 0
 
     def sample(self, point: Array) -> Sample:
         """The mean of the rollouts at `point`, with the bound on its error."""
@@ -198,11 +199,13 @@ class RolloutLog:
             rows = rows[close] if 2 * close.sum() > len(rows) else rows
         elif len(rows) == 2 and (np.ptp(rows, axis=0) > self._leeway(rows)).any():
             rows = rows.max(axis=0, keepdims=True)  # until a third decides, believe the worse
-        values, applied = rows.mean(axis=0), self._table[min(visits.slots)][: point.size]
+        values, applied = rows.mean(axis=0), self._table[min(visits.ids)][: point.size]
         noise = self._bound(visits.number, len(rows))
         kept = [row for row in self.problem.implied if values[1 + row] <= noise[row]]
         values[1:][kept], noise[kept] = -1, 0  # out of the methods' way
         return Sample(
+            id=min(visits.ids),
+            trajectory=self._trajectories[max(visits.ids)],
             x=np.clip(applied, self.grid.lower, self.grid.upper),  # rounding may cross a bound
             cost=float(values[0]),
             constraints=values[1:],
@@ -214,21 +217,44 @@ class RolloutLog:
             spacing=self.grid.spacing,
         )
 
+    def sample_of(self, id: int) -> Sample:
+        """The sample at the point of this rollout."""
+        return self.sample(self.asked(id))
+
+    def asked(self, id: int) -> Array:
+        """The point that was asked for, which rounding may have kept from being applied."""
+        return self._rounded.get(id, self._table[id][: self.problem.x0.size])
+
+    def better_off_the_grid(self) -> Iterator[Sample]:
+        """Samples that beat the foothold, best first, but lie off a grid that was stated since."""
+        history = self.history()
+        better = np.flatnonzero(history.fun < self.sample(self.foothold).cost)
+        for x in history.x[better[np.argsort(history.fun[better])]]:
+            if self.count(x) and not self.grid.holds(x):
+                yield self.sample(x)
+
+    def check(self, reading: Reading) -> None:
+        """Raise InvalidReading if a reading cannot belong to this run."""
+        if self.m not in (None, size := reading.constraints.size):
+            raise InvalidReading(f"the number of constraints changed from {self.m} to {size}")
+
     def history(self) -> History:
         table, d = self._table, self.problem.x0.size
-        if min(self.unfilled, default=self.size) < self.nfev:
-            table = table.select(slot for slot in range(self.size) if slot not in self.unfilled)
+        told: Sequence[int] = range(self.nfev)
+        if min(self.pending, default=self.size) < self.nfev:
+            told = [id for id in range(self.size) if id not in self.pending]
+            table = table.select(told)
         rows = table.head(self.nfev)
-        return History(rows[:, :d], rows[:, d], rows[:, d + 1 :])
+        return History(rows[:, :d], rows[:, d], rows[:, d + 1 :], self._trajectories.view(told))
 
     def _learn_size(self, first: Array) -> None:
         m, d, narrow = first.size, self.problem.x0.size, self._table
         self.problem.check_size(m)
-        stated = [self.assumptions.each(name, m) for name in _PER_CONSTRAINT]
+        stated = [self.assumptions.each(name, m) for name in ("noise", "noise_std", *CONSTANTS)]
         self.m, self._first, (self._noise, self._noise_std) = m, first, stated[:2]
         self._table, self.reading_step = Table(d + 1 + m), np.zeros(1 + m)
-        for slot in set(range(self.size)) - set(self.unfilled):
-            self._table[slot] = np.append(narrow[slot], np.full(m, np.nan))
+        for id in set(range(self.size)) - set(self.pending):
+            self._table[id] = np.append(narrow[id], np.full(m, np.nan))
 
     def _bound(self, number: int, repeats: int) -> Array:
         return (
@@ -252,9 +278,6 @@ class RolloutLog:
             return 0.0
         shares = number * (number + 1) * repeats * (repeats + 1) * 2 * max(self.m or 0, 1)
         return float(-ndtri((1 - self.assumptions.confidence) / shares) / np.sqrt(repeats))
-
-
-_PER_CONSTRAINT = ("noise", "noise_std", "lipschitz", "smoothness")
 
 
 def _key(point: Array) -> bytes:

@@ -4,11 +4,9 @@ The inspector stands between a method and its samples. It spends rollouts of its
 readings give it cause. docs/guarantee.md, "When readings contradict", describes the tests.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from safectrl._certificates.envelope import Envelope
+from safectrl._certificates.assumptions import CONSTANTS
 from safectrl._core.arrays import Array, Mask, norm, ratio
 from safectrl._core.result import Ending, Status
 from safectrl._core.sample import Sample
@@ -59,11 +57,11 @@ class Inspector:
     def watch(self, task: Task, search: Steps[Ending]) -> Steps[Ending | None]:
         """Run a search. None means that it must be started again."""
         self._task, self._probes, self._gradients = task, list[Sample](), 0
-        self._proof, self._first_cost = task.envelope(), max(self._first_cost, task.start.cost)
+        self._centre, self._first_cost = task.start, max(self._first_cost, task.start.cost)
         try:
             ending = yield from self._relay(search)
             if ending is STALLED:
-                yield from self._repeat([self._proof.centre])
+                yield from self._repeat([self._centre])
             if ending.status is Status.CONVERGED:
                 return (yield from self._confirmed(ending))
         except Restart:
@@ -83,8 +81,8 @@ class Inspector:
             return stop.value  # type: ignore[no-any-return]
 
     def _inspect(self, batch: Batch, samples: list[Sample]) -> Steps[None]:
-        if batch.probes and batch.proof is not None:
-            self._proof, self._probes = batch.proof, samples
+        if batch.probes and batch.origin is not None:
+            self._centre, self._probes = batch.origin, samples
             suspect = self._too_steep() or self._too_good()
         else:
             suspect = self._off_the_slope(samples[-1]) or self._too_good()
@@ -92,7 +90,7 @@ class Inspector:
             self._examined |= refuted
             suspect = suspect or samples[-1]
         if suspect is not None:
-            yield from self._repeat([suspect, self._proof.centre, *self._boldest_probe()])
+            yield from self._repeat([suspect, self._centre, *self._boldest_probe()])
             self._alarms += 1
         if refuted and self._probes:
             yield from self._nudge()
@@ -106,12 +104,8 @@ class Inspector:
     # Does the plant repeat?
 
     def _too_steep(self) -> Sample | None:
-        """A probe, if their slopes pass L, or its cost is far steeper than any seen before."""
-        centre = self._proof.centre
-        rises = np.maximum(np.abs(self._changes()) - 4 * centre.errors, 0)[:, 1:]
-        lengths = np.linalg.norm(rises / self._probe_steps()[:, None], axis=0)
-        if not self._alarms and (lengths > 1.01 * self._task.lipschitz).any():
-            return self._probes[-1]
+        """The probe, if any, whose cost is far steeper than any seen before."""
+        centre = self._centre
         changes = np.abs(self._changes()[:, 0]) - 2 * centre.errors[0]
         slopes = changes / np.abs(self._probe_steps()) * self._size()
         plausible = self._scale[0] * (STEEPENING if self._gradients else STEEPEST)
@@ -122,10 +116,10 @@ class Inspector:
 
     def _too_good(self) -> Sample | None:
         """The best sample, if it is far lower than the last gradient can account for."""
-        best, centre = self._log.best, self._proof.centre
+        best, centre = self._log.best, self._centre
         if best is None or not self._probes or self._log.count(best.x) > 1:
             return None
-        best = replace(best, x=best.x[self._task.free])
+        best = self._log.problem.narrow(best)
         lengths = np.abs((best.x - centre.x) / self._probe_steps())
         errors = 2 * (1 + lengths.sum()) * centre.errors[0]
         explained = DOWNHILL * self._doubt * lengths @ np.abs(self._changes()[:, 0]) + errors
@@ -136,7 +130,7 @@ class Inspector:
         """The sample, if it lies close to the last probes and yet belies their gradients."""
         if not self._probes:
             return None
-        centre, steps, changes = self._proof.centre, self._probe_steps(), self._changes()
+        centre, steps, changes = self._centre, self._probe_steps(), self._changes()
         lengths = (sample.x - centre.x) / steps
         miss = np.abs(sample.values - centre.values - lengths @ changes)
         distance = (norm(sample.x - centre.x) + norm(steps)) / self._size()
@@ -158,9 +152,8 @@ class Inspector:
     def _repeat(self, suspects: list[Sample]) -> Steps[None]:
         """Run these points again. Raises Restart after one wild reading, and Stop after more."""
         log, differing = self._log, []
-        for sample in {sample.x.tobytes(): sample for sample in suspects}.values():
-            point = log.asked_for(self._task.embed(sample.x))
-            sample = replace(self._proof.centre, x=sample.x, constraints=sample.constraints)
+        for sample in {sample.id: sample for sample in suspects}.values():
+            point = log.asked(sample.id)
             log.withdraw(point)
             yield from self._again(point, sample)
             if log.disagreement(point).any():
@@ -179,8 +172,7 @@ class Inspector:
         raise Stop(self._not_repeatable(log.readings(point)[-3:], spread))
 
     def _again(self, point: Array, sample: Sample) -> Steps[None]:
-        proof = Envelope(sample, self._task.lipschitz, self._task.smoothness)
-        yield Batch(point[None, self._task.free], proof, again=True)
+        yield Batch(point[None, self._task.free], sample, again=True)
 
     def _not_repeatable(self, readings: Array, spread: Array) -> Ending:
         row = int(spread[1:].argmax()) + 1 if spread[1:].any() else 0
@@ -225,17 +217,17 @@ class Inspector:
 
     def _nudge(self) -> Steps[None]:
         """Steps in a reading can refute a true constant. It then stands still on a tiny move."""
-        centre, changes = self._proof.centre, self._changes()
+        centre, changes = self._centre, self._changes()
         shares = NUDGE * np.linspace(1, np.pi, centre.x.size)
         point = self._task.snap(centre.x + shares * self._probe_steps())
         expected = np.abs((point - centre.x) / self._probe_steps() @ changes)
         if (clear := expected > CLEAR * centre.errors).any():
-            (sample,) = yield Batch(point[None], self._proof)
+            (sample,) = yield Batch(point[None], centre)
             self._readout.sticks |= clear & (sample.values == centre.values)
 
     def _sweep_silent_readings(self) -> Steps[None]:
         """A reading that no probe moved may be constant, or too coarse for them. Find out."""
-        centre, changes = self._proof.centre, self._changes()
+        centre, changes = self._centre, self._changes()
         exact = np.append(centre.cost_noise, centre.noise) == 0
         silent = ~changes.any(axis=0) & exact & ~self._swept_rows
         if not silent.any():
@@ -252,7 +244,7 @@ class Inspector:
 
     def _sweep_idle_variables(self) -> Steps[None]:
         """A variable that the cost ignores may be of no account, or in a dead band. Find out."""
-        centre, steps = self._proof.centre, self._probe_steps()
+        centre, steps = self._centre, self._probe_steps()
         idle = (self._changes()[:, 0] == 0) & ~self._swept_variables
         if not idle.any() or centre.cost_noise:
             return
@@ -267,23 +259,23 @@ class Inspector:
                 return
 
     def _sweep(self, direction: Array, watched: Mask) -> Steps[list[Sample]]:
-        return sweep(self._task, self._proof, self._probes, direction, watched)
+        return sweep(self._task, self._centre, self._probes, direction, watched)
 
     def _beside(self, sample: Sample) -> Steps[Sample | None]:
         """A sample one probe's length short of the end of a sweep."""
-        centre = self._proof.centre
+        centre = self._centre
         back = float(ratio(norm(self._probe_steps()), norm(sample.x - centre.x)))
         point = self._task.snap(sample.x + min(back, 0.1) * (centre.x - sample.x))
         if np.array_equal(point, sample.x):
             return None
-        return (yield Batch(point[None], self._proof.with_probes(self._probes)))[0]
+        return (yield Batch(point[None], centre))[0]
 
     def _confirmed(self, converged: Ending) -> Steps[Ending]:
         """The method's claim of success, or why the readings do not bear it out."""
         if self._probes:
             yield from self._sweep_idle_variables()
         stuck = self._dead_band & (self._changes()[:, 0] == 0) if self._probes else self._dead_band
-        step, gained = self._log.reading_step[0], self._first_cost - self._proof.centre.cost
+        step, gained = self._log.reading_step[0], self._first_cost - self._centre.cost
         if not self._readout.changes[0]:
             why = "the cost did not respond to any move that was tried"
         elif stuck.any():
@@ -309,15 +301,15 @@ class Inspector:
     def _size(self) -> float:
         """The likely size of the variables."""
         task = self._task
-        largest = max(np.abs(task.start.x).max(), np.abs(self._proof.centre.x).max())
+        largest = max(np.abs(task.start.x).max(), np.abs(self._centre.x).max())
         return float(min(largest or 1.0, (task.upper - task.lower).max()))
 
     def _probe_steps(self) -> Array:
-        return differences(self._proof.centre, self._probes)[0]
+        return differences(self._centre, self._probes)[0]
 
     def _changes(self) -> Array:
         """Of each reading (d, 1 + m) under each of the last probes."""
-        return np.array([probe.values for probe in self._probes]) - self._proof.centre.values
+        return np.array([probe.values for probe in self._probes]) - self._centre.values
 
     def _boldest_probe(self) -> list[Sample]:
         if not self._probes:
@@ -329,7 +321,7 @@ class Inspector:
         """An error in a constraint voids the proofs, and explains what seemed to refute L or M."""
         if errors[1:].any():
             refuted = self._task.progress.refuted
-            for constant in ("lipschitz", "smoothness"):
+            for constant in CONSTANTS:
                 refuted.pop(constant, None)
             refuted.setdefault(assumption, int(errors[1:].argmax()))
             self._examined = {*refuted}

@@ -1,80 +1,53 @@
-"""The journal file: SQLite, with numbers as little-endian float64 and the rest as JSON."""
+"""The journal file: one writer, any number of readers, and every write on disk at once."""
 
-import json
 import logging
 import os
+import shutil
 import sqlite3
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
-from dataclasses import asdict, dataclass
 from itertools import count
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
-
+from safectrl._certificates.protocol import Verdict
 from safectrl._core.arrays import Array
-from safectrl._core.problem import Assumptions, Problem
+from safectrl._core.problem import Problem
 from safectrl._core.reading import Reading
-from safectrl._driver.audit import Verdict
+from safectrl._driver import journal_format as tables
+from safectrl._driver.journal_format import Contents as Contents
 from safectrl._driver.scheduler import Phase
 
-FORMAT = 1  # kept in SQLite's user_version
-SIGNATURE = b"SAFE"  # kept in SQLite's application_id, at byte 68 of the file
 RETRY, PATIENCE = 0.25, 10.0  # seconds: between tries at a locked file, and until that is reported
 LOG = logging.getLogger("safectrl")
-TABLES = (
-    "CREATE TABLE notes (name TEXT PRIMARY KEY, json TEXT NOT NULL)",
-    """CREATE TABLE legs (
-        first INTEGER PRIMARY KEY, nit INTEGER NOT NULL, caution REAL NOT NULL,
-        repeats INTEGER NOT NULL, method TEXT NOT NULL, assumptions TEXT NOT NULL)""",
-    """CREATE TABLE rollouts (
-        slot INTEGER PRIMARY KEY, asked BLOB NOT NULL, proved INTEGER NOT NULL,
-        refutes TEXT NOT NULL DEFAULT '{}', applied BLOB, measured BLOB, single INTEGER,
-        trace BLOB, trace_rows INTEGER)""",
-)
 
 
 class JournalError(OSError):
     """The journal could not be written."""
 
 
-@dataclass(frozen=True)
-class Entry:
-    """A point that was asked for and, once it is told, its rollout."""
-
-    asked: Array
-    verdict: Verdict
-    told: tuple[Array, Reading] | None
-
-
-@dataclass(frozen=True)
-class Contents:
-    """All that a journal holds. `summary` is how the run ended, if it has."""
-
-    problem: Problem
-    phases: list[tuple[Phase, str, Assumptions]]
-    entries: list[Entry]
-    summary: dict[str, Any] | None
+class Unreadable(ValueError):
+    """The journal is sound, but busy or of a later release."""
 
 
 def read(path: Path) -> Contents | None:
-    """The contents of a journal; None if nothing has been written to it."""
+    """The contents of a journal, which is not changed; None if nothing has been written to it."""
     _check_signature(path)
     if not path.exists():
         return None
     try:
         with closing(sqlite3.connect(":memory:")) as db:
             _copy(path, db)
-            version = db.execute("PRAGMA user_version").fetchone()[0]
-            if version > FORMAT:
-                raise NewerFormat(
+            if (version := tables.version(db)) > tables.FORMAT:
+                raise Unreadable(
                     f"{path} is a journal of format {version}, and this release reads up to "
-                    f"format {FORMAT}. Upgrade safectrl."
+                    f"format {tables.FORMAT}. Upgrade safectrl."
                 )
-            return _contents(db) if version else None
-    except (NewerFormat, Busy):
+            tables.migrate(db)
+            return tables.contents(db) if version else None
+    except Unreadable:
         raise
     except (sqlite3.Error, ValueError, KeyError, TypeError, IndexError) as error:
         raise ValueError(f"the journal {path} is damaged and cannot be read: {error}") from None
@@ -85,70 +58,30 @@ def check_free(path: Path) -> None:
     _unlock(*_lock(path.resolve()))
 
 
-class NewerFormat(ValueError):
-    """The journal was written by a later release."""
-
-
-class Busy(ValueError):
-    """Another program keeps the journal locked."""
-
-
 class Journal:
-    """The only writer of a journal. Each write is on disk when its call returns."""
+    """The only writer of a journal. Its first write migrates a file of an earlier format."""
 
     def __init__(self, path: str | os.PathLike[str], problem: Problem) -> None:
         self.path, self._problem = Path(path).resolve(), problem
         _check_signature(self.path)
         self.close = weakref.finalize(self, _unlock, *_lock(self.path))
 
-    def write_asked(
-        self,
-        phase: Phase,
-        method: str,
-        assumptions: Assumptions,
-        points: Iterable[tuple[int, Array, bool]],
-    ) -> None:
-        """Record (slot, point, proved) for points that are about to be handed out."""
+    def write_asked(self, phase: Phase, asked: Iterable[tuple[int, Array, bool]]) -> None:
+        """Record (id, point, proved) for rollouts that are about to be handed out."""
         with self._transaction() as db:
-            # A resumed run may have another resolution.
-            grid = json.dumps({"step": self._problem.step.tolist(), "single": self._problem.single})
-            db.execute("INSERT OR REPLACE INTO notes VALUES ('grid', ?)", [grid])
-            stated = json.dumps(assumptions.as_plain())
-            db.execute(
-                "INSERT OR IGNORE INTO legs VALUES "
-                "(:first, :nit, :caution, :repeats, :method, :assumptions)",
-                asdict(phase) | {"method": method, "assumptions": stated},
-            )
-            db.executemany(
-                "INSERT INTO rollouts (slot, asked, proved) VALUES (?, ?, ?)",
-                [(slot, _blob(point), proved) for slot, point, proved in points],
-            )
-            db.execute("DELETE FROM notes WHERE name = 'summary'")
+            tables.put_asked(db, phase, self._problem, asked)
 
-    def write_told(self, slot: int, applied: Array, reading: Reading, proved: bool) -> None:
-        measured, trace = np.append(reading.cost, reading.constraints), reading.trace
-        extra = (None, None) if trace is None else (_blob(trace), len(trace))
+    def write_told(self, id: int, applied: Array, reading: Reading, proved: bool) -> None:
         with self._transaction() as db:
-            db.execute(
-                "UPDATE rollouts SET applied = ?, measured = ?, single = ?, trace = ?, "
-                "trace_rows = ?, proved = ? WHERE slot = ?",
-                (_blob(applied), _blob(measured), reading.single, *extra, proved, slot),
-            )
-            if reading.tripped or reading.terminated:
-                ended = json.dumps({"tripped": reading.tripped, "terminated": reading.terminated})
-                db.execute("INSERT INTO notes VALUES (?, ?)", [f"ended {slot}", ended])
-            db.execute("DELETE FROM notes WHERE name = 'summary'")
+            tables.put_told(db, id, applied, reading, proved)
 
-    def write_verdict(self, slot: int, verdict: Verdict) -> None:
+    def write_verdict(self, id: int, verdict: Verdict) -> None:
         with self._transaction() as db:
-            db.execute(
-                "UPDATE rollouts SET proved = ?, refutes = ? WHERE slot = ?",
-                (verdict.proved, json.dumps(verdict.refutes), slot),
-            )
+            tables.put_verdict(db, id, verdict)
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         with self._transaction() as db:
-            db.execute("INSERT OR REPLACE INTO notes VALUES ('summary', ?)", [json.dumps(summary)])
+            tables.put_note(db, "summary", summary)
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -157,8 +90,9 @@ class Journal:
         try:
             with closing(sqlite3.connect(self.path, timeout=RETRY)) as db, db:
                 self._begin(db)
-                if not db.execute("PRAGMA user_version").fetchone()[0]:
-                    _create(db, self._problem)
+                if not tables.version(db):
+                    tables.create(db, self._problem)
+                tables.migrate(db)
                 yield db
         except sqlite3.Error as error:
             raise JournalError(f"The journal {self.path} could not be written: {error}.") from error
@@ -178,63 +112,25 @@ class Journal:
                 LOG.warning("Waiting for another program to let go of the journal %s.", self.path)
 
 
-def _copy(path: Path, memory: sqlite3.Connection) -> None:
+def _copy(path: Path, memory: sqlite3.Connection, mode: str = "ro") -> None:
     """Take one consistent view of a journal, so that no writer waits while it is parsed."""
+    address = f"{path.resolve().as_uri()}?mode={mode}"
     try:
-        with closing(sqlite3.connect(path, timeout=PATIENCE)) as db:
+        with closing(sqlite3.connect(address, timeout=PATIENCE, uri=True)) as db:
             db.execute("BEGIN")
-            db.execute("PRAGMA user_version")
+            tables.version(db)
             db.backup(memory)
     except sqlite3.OperationalError as error:
-        if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+            raise Unreadable(f"the journal {path} is busy: another program has it locked") from None
+        if error.sqlite_errorcode != sqlite3.SQLITE_READONLY_ROLLBACK:
             raise
-        raise Busy(f"the journal {path} is busy: another program has it locked") from None
-
-
-def _create(db: sqlite3.Connection, problem: Problem) -> None:
-    db.execute(f"PRAGMA application_id = {int.from_bytes(SIGNATURE)}")
-    db.execute(f"PRAGMA user_version = {FORMAT}")
-    for table in TABLES:
-        db.execute(table)
-    plain = json.dumps(asdict(problem), default=np.ndarray.tolist)
-    db.execute("INSERT INTO notes VALUES ('problem', ?)", [plain])
-
-
-def _contents(db: sqlite3.Connection) -> Contents:
-    notes = {name: json.loads(text) for name, text in db.execute("SELECT name, json FROM notes")}
-    notes["problem"] |= notes.get("grid", {})
-    arrays = {name: np.array(notes["problem"][name]) for name in ("x0", "lower", "upper", "step")}
-    phases = [
-        (Phase(*phase), method, Assumptions.parse(**json.loads(stated)))
-        for *phase, method, stated in db.execute("SELECT * FROM legs ORDER BY first")
-    ]
-    entries: list[Entry] = []
-    for slot, *row in db.execute("SELECT * FROM rollouts ORDER BY slot"):
-        entries.append(_entry(arrays["x0"].size, notes.get(f"ended {slot}", {}), *row))
-        if slot != len(entries) - 1:
-            raise ValueError(f"rollout {len(entries) - 1} is missing")
-    if not phases:
-        raise ValueError("it holds no settings")
-    return Contents(Problem(**notes["problem"] | arrays), phases, entries, notes.get("summary"))
-
-
-def _entry(d: int, ended: Any, asked: bytes, proved: int, refutes: str, *told: Any) -> Entry:
-    applied, measured, single, trace, trace_rows = told
-    point, verdict = _array(asked).reshape(d), Verdict(bool(proved), json.loads(refutes))
-    if measured is None:
-        return Entry(point, verdict, None)
-    values = _array(measured)
-    table = None if trace is None else _array(trace).reshape(trace_rows, -1)
-    reading = Reading(float(values[0]), values[1:], bool(single), table, **ended)
-    return Entry(point, verdict, (_array(applied).reshape(d), reading))
-
-
-def _blob(array: Array) -> bytes:
-    return array.astype("<f8").tobytes()
-
-
-def _array(blob: bytes) -> Array:
-    return np.frombuffer(blob, "<f8").astype(np.float64)
+        # A writer was killed in mid-write. Undoing that is for the next writer; here, on a copy.
+        with TemporaryDirectory() as folder:
+            for suffix in ("-journal", ""):
+                with suppress(FileNotFoundError):
+                    shutil.copyfile(f"{path.resolve()}{suffix}", Path(folder, f"copy{suffix}"))
+            _copy(Path(folder, "copy"), memory, mode="rw")
 
 
 def _check_signature(path: Path) -> None:
@@ -246,7 +142,7 @@ def _check_signature(path: Path) -> None:
         return
     except OSError as error:
         raise ValueError(f"the journal {path} cannot be opened: {error.strerror}") from None
-    if header and header[68:] != SIGNATURE:
+    if header and header[68:] != tables.SIGNATURE:
         raise ValueError(f"{path} is not a safectrl journal")
 
 

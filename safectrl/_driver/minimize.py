@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safectrl._core.problem import Assumptions, Policy, Problem
+from safectrl._core.problem import Problem
 from safectrl._core.reading import Oracle, OracleInstrument
 from safectrl._core.result import Result
+from safectrl._core.settings import Callback, FilePath, Settings
 from safectrl._driver.execution import drive
-from safectrl._driver.experiment import Callback, Experiment, FilePath
-from safectrl._methods import DEFAULT_METHOD
+from safectrl._driver.experiment import Experiment
 
 
 def minimize(
     oracle: Oracle,
     x0: ArrayLike,
-    method: str = DEFAULT_METHOD,
+    method: str = Settings.method,
     *,
     bounds: Any = None,
     lipschitz: ArrayLike | None = None,
     smoothness: ArrayLike | None = None,
-    noise: ArrayLike = 0.0,
-    noise_std: ArrayLike = 0.0,
-    confidence: float = 0.99,
+    noise: ArrayLike = Settings.noise,
+    noise_std: ArrayLike = Settings.noise_std,
+    confidence: float = Settings.confidence,
     resolution: ArrayLike | type[np.float32] | None = None,
     max_evals: int | None = None,
-    on_violation: str = "stop",
+    on_violation: str = Settings.on_violation,
     options: Mapping[str, Any] | None = None,
     constraint_names: Sequence[str] | None = None,
     callback: Callback | None = None,
@@ -80,11 +80,5 @@ def minimize(
     """
     if not callable(oracle):
         raise ValueError(f"oracle must be a function of x, got {oracle!r:.80}")
-    experiment = Experiment(
-        Problem.parse(x0, bounds, resolution, constraint_names),
-        Assumptions.parse(lipschitz, smoothness, noise, noise_std, confidence),
-        Policy.parse(method, options, max_evals, on_violation),
-        callback,
-        journal,
-    )
-    return drive(experiment, OracleInstrument(oracle), executor)
+    settings = Settings.among(locals())
+    return drive(Experiment(Problem.parse(x0, settings), settings), OracleInstrument(oracle))

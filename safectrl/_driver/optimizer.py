@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safectrl._core.arrays import Array, as_vector
-from safectrl._core.problem import Assumptions, Policy, Problem
+from safectrl._core.problem import Problem
 from safectrl._core.reading import Reading
 from safectrl._core.result import Result
-from safectrl._driver.experiment import Callback, Experiment, FilePath
-from safectrl._methods import DEFAULT_METHOD
+from safectrl._core.settings import Callback, FilePath, Settings
+from safectrl._driver.experiment import Experiment
 
 
 class Optimizer:
@@ -24,44 +24,39 @@ class Optimizer:
     def __init__(
         self,
         x0: ArrayLike,
-        method: str = DEFAULT_METHOD,
+        method: str = Settings.method,
         *,
         bounds: Any = None,
         lipschitz: ArrayLike | None = None,
         smoothness: ArrayLike | None = None,
-        noise: ArrayLike = 0.0,
-        noise_std: ArrayLike = 0.0,
-        confidence: float = 0.99,
+        noise: ArrayLike = Settings.noise,
+        noise_std: ArrayLike = Settings.noise_std,
+        confidence: float = Settings.confidence,
         resolution: ArrayLike | type[np.float32] | None = None,
         max_evals: int | None = None,
-        on_violation: str = "stop",
+        on_violation: str = Settings.on_violation,
         options: Mapping[str, Any] | None = None,
         constraint_names: Sequence[str] | None = None,
         callback: Callback | None = None,
         journal: FilePath | None = None,
     ) -> None:
-        self._session = Experiment(
-            Problem.parse(x0, bounds, resolution, constraint_names),
-            Assumptions.parse(lipschitz, smoothness, noise, noise_std, confidence),
-            Policy.parse(method, options, max_evals, on_violation),
-            callback,
-            journal,
-        )
+        settings = Settings.among(locals())
+        self._experiment = Experiment(Problem.parse(x0, settings), settings)
         self._close_if_settled()
 
     @property
     def done(self) -> bool:
         """Has the run ended? That can happen within a batch, so look before each rollout."""
-        return self._session.run.ending is not None
+        return self._experiment.ended
 
     def ask(self) -> Array:
         """The points (n, d) that have yet to be told, so a failed rollout is asked for again.
 
         Raises OSError, and ends the run, if the journal cannot be written.
         """
-        points = list(self._session.ask().values())
+        points = list(self._experiment.ask().values())
         self._close_if_settled()
-        return np.reshape(points, (len(points), self._session.log.problem.x0.size))
+        return np.reshape(points, (len(points), self._experiment.log.problem.x0.size))
 
     def tell(self, x: ArrayLike, cost: ArrayLike, constraints: ArrayLike) -> None:
         """Report the rollout at `x`, a point from `ask` as it was applied, in any order.
@@ -69,24 +64,24 @@ class Optimizer:
         Raises ValueError, and changes nothing, if `x` is not awaited or the values have the wrong
         shape. Raises OSError, and ends the run, if the journal cannot be written.
         """
-        experiment, point = self._session, as_vector(x, "x")
+        experiment, point = self._experiment, as_vector(x, "x")
         if point.size != (d := experiment.log.problem.x0.size):
             raise ValueError(f"x must have {d} entries, as x0 has, got {point.size}")
-        slot = experiment.log.find(point, likely=experiment.run.wanted)
+        id = experiment.log.find(point, likely=experiment.awaited)
         reading = Reading.parse(cost, constraints)
-        experiment.run.check(reading)
+        experiment.log.check(reading)
         try:
-            experiment.tell(slot, point, reading)
+            experiment.tell(id, point, reading)
         finally:
             self._close_if_settled()
 
     def result(self) -> Result:
         """The run so far; it may be called at any time."""
-        return self._session.result()
+        return self._experiment.result()
 
     def close(self) -> None:
         """Let another writer have the journal. Leaving a `with` block does the same."""
-        self._session.close()
+        self._experiment.close()
 
     def __enter__(self) -> Self:
         return self
@@ -95,5 +90,5 @@ class Optimizer:
         self.close()
 
     def _close_if_settled(self) -> None:
-        if self._session.settled:
+        if self._experiment.settled:
             self.close()

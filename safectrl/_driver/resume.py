@@ -1,93 +1,60 @@
 """From a journal's contents back to a run."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from safectrl._core.problem import Assumptions, Policy, Problem
-from safectrl._core.result import Ending, Status
-from safectrl._driver.audit import Verdict
-from safectrl._driver.journal import Contents, Entry
-from safectrl._driver.record import Record
-from safectrl._driver.scheduler import Phase, Scheduler
-
-
-def check_same_problem(
-    path: Path, stored: Contents, problem: Problem, assumptions: Assumptions
-) -> None:
-    """Raise ValueError if the journal's rollouts cannot serve this problem."""
-    old = stored.problem
-    was, now = (p.about.get("identity", {}) for p in (old, problem))
-    # An earlier release noted less, and what it did not note cannot differ.
-    same = {name: was[name] == now[name] for name in now if name in was}
-    same |= {"the environment": False} if bool(was) != bool(now) else {}
-    same |= {
-        "x0": _close(old.x0, problem.x0),
-        "bounds": _close([old.lower, old.upper], [problem.lower, problem.upper]),
-        "the plant or its start": _close(*(p.about.get("fingerprint", []) for p in (old, problem))),
-    }
-    was, now = (p.about.get("fingerprints", {}) for p in (old, problem))
-    same |= {name: _close(was[name], now[name]) for name in now if name in was}
-    for name in (name for name, equal in same.items() if not equal):
-        raise ValueError(
-            f"the journal {path} is of another problem: {name} differs. "
-            "Repeat that run's settings, or start a new journal."
-        )
-    for name in ("noise", "noise_std"):
-        was, now = getattr(stored.phases[-1][2], name), getattr(assumptions, name)
-        if (was.ndim and now.ndim and was.size != now.size) or (now < was).any():
-            raise ValueError(
-                f"the journal {path} was measured with {name} = {was}. State at least as much."
-            )
+from safectrl._certificates.assumptions import Assumptions
+from safectrl._certificates.protocol import Verdict
+from safectrl._core.problem import Problem
+from safectrl._core.reading import Reading
+from safectrl._core.result import Ending, Result, Status
+from safectrl._core.settings import Settings
+from safectrl._core.structure import Structure
+from safectrl._driver.audit import Audit
+from safectrl._driver.history import RolloutLog
+from safectrl._driver.journal_format import Contents, Rollout
+from safectrl._driver.scheduler import Scheduler
 
 
 def resume(
-    stored: Contents, problem: Problem, assumptions: Assumptions, policy: Policy
+    stored: Contents | None, problem: Problem, settings: Settings, structure: Structure | None
 ) -> Scheduler:
     """The run as it stood. If the method now asks for other points, it starts from the best."""
-    phase, _, stated = stored.phases[-1]
-    if stated.as_plain() != assumptions.as_plain():
-        run = Scheduler(restore(stored, problem, assumptions), policy)
-        run.begin(Phase(nit=(stored.summary or {}).get("nit", phase.nit)))
-        return run
+    assumptions = Assumptions.of(settings)
+    if stored is None:
+        scheduler = Scheduler(Audit(RolloutLog(problem, assumptions)), settings, structure)
+        scheduler.begin()
+        return scheduler
+    _check_same_problem(stored, problem, assumptions, f"the journal {settings.journal}")
+    old, last = stored.problem, stored.phases[-1]
+    problem = replace(problem, x0=old.x0, lower=old.lower, upper=old.upper, proposed=old.proposed)
+    nit = (stored.summary or {}).get("nit", last.nit)
 
-    run = Scheduler(restore(stored, problem, assumptions, phase.first), policy)
-    run.begin(phase)
-    if _replay(run, stored.entries, phase.first):
-        return run
+    def after(count: int | None) -> Scheduler:
+        return Scheduler(_restore(stored, problem, assumptions, count), settings, structure)
 
-    run = Scheduler(restore(stored, problem, assumptions, phase.first), policy)
-    run.phases.append(phase)
-    for entry in stored.entries[phase.first :]:
-        slot = run.record.log.open(entry.asked)
-        run.inherit(slot, entry.verdict)
-        if entry.told:
-            run.accept(slot, *entry.told)
-    run.go_on(replace(phase, nit=(stored.summary or {}).get("nit", phase.nit)))
-    return run
+    if last.assumptions.as_plain() != assumptions.as_plain():
+        (scheduler := after(None)).begin(nit)
+        return scheduler
+    (scheduler := after(last.first)).begin(last.nit, last.caution, last.repeats)
+    if _replay(scheduler, stored.rollouts, last.first):
+        return scheduler
 
-
-def restore(
-    stored: Contents, problem: Problem, assumptions: Assumptions, count: int | None = None
-) -> Record:
-    """A record of the first `count` entries. Proofs from other assumptions are void."""
-    record, plain = Record(problem, assumptions), assumptions.as_plain()
-    changes = {phase.first: stated.as_plain() == plain for phase, _, stated in stored.phases}
-    valid = True
-    for entry in stored.entries[:count]:
-        slot = record.log.open(entry.asked)
-        valid = changes.get(slot, valid)
-        if entry.told:
-            record.log.fill(slot, *entry.told)
-        record.note(slot, entry.verdict if valid else Verdict(record.is_start(entry.asked)))
-    return record
+    scheduler = after(last.first)
+    scheduler.phase = replace(last, method=scheduler.method.name)
+    for rollout in stored.rollouts[last.first :]:
+        scheduler.audit.inherit(scheduler.audit.log.open(rollout.asked), rollout.verdict)
+        if rollout.told:
+            scheduler.accept(rollout.id, *rollout.told)
+    scheduler.go_on(nit)
+    return scheduler
 
 
-def summarise(record: Record, ending: Ending) -> dict[str, Any]:
+def summarise(audit: Audit, ending: Ending) -> dict[str, Any]:
     """What the rollouts alone do not say about a run that has ended."""
-    progress = record.progress
+    progress = audit.progress
     return {
         "status": ending.status.value,
         "message": ending.message,
@@ -95,26 +62,56 @@ def summarise(record: Record, ending: Ending) -> dict[str, Any]:
         "multipliers": None if progress.multipliers is None else progress.multipliers.tolist(),
         "kkt_residual": progress.kkt_residual,
         "refuted": progress.refuted,
-        "reading_step": record.log.reading_step.tolist(),
-        "withdrawn": [point.tolist() for point in record.log.withdrawn],
+        "reading_step": audit.log.reading_step.tolist(),
+        "withdrawn": [point.tolist() for point in audit.log.withdrawn],
     }
 
 
-def review(stored: Contents) -> tuple[Record, Ending | None]:
-    """A stored run as it was left, without running any method."""
-    phase, _, assumptions = stored.phases[-1]
-    record, summary = restore(stored, stored.problem, assumptions), stored.summary
-    record.progress.nit = phase.nit
-    if summary is None:
-        return record, None
-    record.progress.nit, record.progress.kkt_residual = summary["nit"], summary["kkt_residual"]
-    record.progress.refuted = summary.get("refuted", record.progress.refuted)
-    record.log.reading_step = np.array(summary.get("reading_step", record.log.reading_step))
-    for point in summary.get("withdrawn", []):
-        record.log.withdraw(np.array(point))
-    if summary["multipliers"] is not None:
-        record.progress.multipliers = np.array(summary["multipliers"])
-    return record, Ending(Status(summary["status"]), summary["message"])
+def review(stored: Contents) -> tuple[Result, Reading | None]:
+    """A stored run's result as it was left, and its best reading, without running any method."""
+    last, summary = stored.phases[-1], stored.summary
+    audit = _restore(stored, stored.problem, last.assumptions, None)
+    log, progress, ending = audit.log, audit.progress, None
+    progress.nit = last.nit
+    if summary is not None:
+        ending = Ending(Status(summary["status"]), summary["message"])
+        progress.nit, progress.kkt_residual = summary["nit"], summary["kkt_residual"]
+        progress.refuted = summary.get("refuted", progress.refuted)
+        if summary["multipliers"] is not None:
+            progress.multipliers = np.array(summary["multipliers"])
+        log.reading_step = np.array(summary.get("reading_step", log.reading_step))
+        for point in summary.get("withdrawn", []):
+            log.withdraw(np.array(point))
+    return audit.result(ending), log.best_reading
+
+
+def _check_same_problem(
+    stored: Contents, problem: Problem, assumptions: Assumptions, journal: str
+) -> None:
+    """Raise ValueError if the journal's rollouts cannot serve this problem."""
+    if differences := _differences(stored.problem, problem):
+        raise ValueError(
+            f"{journal} is of another problem: {differences[0]} differs. "
+            "Repeat that run's settings, or start a new journal."
+        )
+    for name in ("noise", "noise_std"):
+        was, now = getattr(stored.phases[-1].assumptions, name), getattr(assumptions, name)
+        if (was.ndim and now.ndim and was.size != now.size) or (now < was).any():
+            raise ValueError(f"{journal} was measured with {name} = {was}. State at least as much.")
+
+
+def _differences(old: Problem, new: Problem) -> list[str]:
+    """An earlier release noted less, and what it did not note cannot differ."""
+    was, now = (p.about.get("identity", {}) for p in (old, new))
+    same = {name: was[name] == now[name] for name in now if name in was}
+    if bool(was) != bool(now):
+        same["the environment"] = False
+    same["x0"] = _close(old.x0, new.x0)
+    same["bounds"] = _close([old.lower, old.upper], [new.lower, new.upper])
+    same["the plant or its start"] = _close(*(p.about.get("fingerprint", []) for p in (old, new)))
+    was, now = (p.about.get("fingerprints", {}) for p in (old, new))
+    same |= {name: _close(was[name], now[name]) for name in now if name in was}
+    return [name for name, equal in same.items() if not equal]
 
 
 def _close(a: Any, b: Any) -> bool:
@@ -123,19 +120,35 @@ def _close(a: Any, b: Any) -> bool:
     return np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-10, 1e-13 * size, equal_nan=True)
 
 
-def _replay(run: Scheduler, entries: list[Entry], position: int) -> bool:
+def _restore(
+    stored: Contents, problem: Problem, assumptions: Assumptions, count: int | None
+) -> Audit:
+    """The audit of the first `count` rollouts. Proofs from other assumptions are void."""
+    audit, plain = Audit(RolloutLog(problem, assumptions)), assumptions.as_plain()
+    changes = {phase.first: phase.assumptions.as_plain() == plain for phase in stored.phases}
+    valid = True
+    for rollout in stored.rollouts[:count]:
+        valid = changes.get(audit.log.open(rollout.asked), valid)
+        if rollout.told:
+            audit.log.fill(rollout.id, *rollout.told)
+        void = Verdict(problem.is_start(rollout.asked))
+        audit.note(rollout.id, rollout.verdict if valid else void)
+    return audit
+
+
+def _replay(scheduler: Scheduler, rollouts: list[Rollout], position: int) -> bool:
     """Feed the method its stored rollouts. False if it does not ask for just those."""
-    log = run.record.log
-    while position < len(entries):
-        slots = range(position, log.size)
-        if not slots or log.size > len(entries):
+    log = scheduler.audit.log
+    while position < len(rollouts):
+        batch = rollouts[position : log.size]
+        if not batch or log.size > len(rollouts):
             return False
-        if not all(np.array_equal(log.unfilled[slot], entries[slot].asked) for slot in slots):
+        if not all(np.array_equal(log.pending[one.id], one.asked) for one in batch):
             return False
-        for slot in slots:
-            if told := entries[slot].told:
-                run.accept(slot, *told)
+        for rollout in batch:
+            if rollout.told:
+                scheduler.accept(rollout.id, *rollout.told)
         position = log.size
-        run.advance()
+        scheduler.advance()
     # A rollout that gave no value ended the last run. It does not end this one.
-    return run.ending is None or run.ending.status is not Status.INVALID_MEASUREMENT
+    return scheduler.ending is None or scheduler.ending.status is not Status.INVALID_MEASUREMENT

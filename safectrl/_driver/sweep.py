@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from safectrl._certificates.envelope import Envelope
 from safectrl._core.arrays import Array, Mask, norm, ratio
 from safectrl._core.sample import Sample
 from safectrl._methods.base import Batch, Steps, Task
@@ -15,14 +14,14 @@ SHARE = 0.5  # of each slack, that a sweep may use
 
 
 def sweep(
-    task: Task, proof: Envelope, probes: list[Sample], direction: Array, watched: Mask
+    task: Task, centre: Sample, probes: list[Sample], direction: Array, watched: Mask
 ) -> Steps[list[Sample]]:
     """The samples on a line from the centre of `probes`, which is the first of them.
 
     Each is proved safe if the constants are stated, and leaves room for every constraint to go on
     changing as the square of the distance.
     """
-    centre, proof = proof.centre, proof.with_probes(probes)
+    proof = task.envelope(centre)
     assert proof.gradient is not None
     stated, spare = np.isfinite(task.smoothness).all(), SHARE * proof.slack
     size = float(min(max(np.abs(centre.x).max(), 1), (task.upper - task.lower).max()))
@@ -41,7 +40,7 @@ def sweep(
         if not growth > 1.1 or (stated and not proof.proves(point)):
             return line
         if not np.array_equal(point, line[-1].x):
-            line += yield Batch(point[None], proof)
+            line += yield Batch(point[None], centre)
             change = line[-1].values - centre.values
             if (np.abs(change) > CLEAR * line[-1].errors)[watched].all():
                 return line

@@ -1,13 +1,15 @@
-"""Rows of numbers that move from memory to a temporary file when they grow large."""
+"""Stores that move from memory to a temporary file when they grow large."""
 
+import pickle
 import tempfile
 import weakref
-from collections.abc import Iterable
-from typing import IO
+from collections.abc import Iterable, Sequence
+from typing import IO, Any
 
 import numpy as np
 
 from safectrl._core.arrays import Array
+from safectrl._core.trajectory import Trajectory
 
 MEMORY_LIMIT = 256 * 2**20  # bytes
 
@@ -58,7 +60,58 @@ class Table:
             self._rows = np.empty((count, self._width))
             self._rows[: len(old)] = old
             return
-        file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, file.close)
+        file = _scratch_file(self)
         file.write(old.data)
         self._file, self._rows = file, np.empty((0, self._width))
+
+
+class Shelf:
+    """Trajectories by the id of their rollout."""
+
+    def __init__(self) -> None:
+        self._kept: dict[int, Trajectory] = {}
+        self._offsets: dict[int, int] = {}
+        self._file: IO[bytes] | None = None
+        self._bytes = 0
+
+    def __setitem__(self, id: int, trajectory: Trajectory | None) -> None:
+        if trajectory is None:
+            return
+        self._bytes += sum(part.nbytes for part in vars(trajectory).values() if part is not None)
+        if self._bytes <= MEMORY_LIMIT:
+            self._kept[id] = trajectory
+            return
+        self._file = self._file or _scratch_file(self)
+        self._offsets[id] = self._file.seek(0, 2)
+        pickle.dump(trajectory, self._file)
+
+    def __getitem__(self, id: int) -> Trajectory | None:
+        if self._file is None or id not in self._offsets:
+            return self._kept.get(id)
+        self._file.seek(self._offsets[id])
+        return pickle.load(self._file)  # type: ignore[no-any-return]
+
+    def view(self, ids: Sequence[int]) -> Sequence[Trajectory | None]:
+        """These trajectories, each fetched when it is wanted."""
+        return _View(self, ids)
+
+
+class _View(Sequence[Any]):
+    def __init__(self, shelf: Shelf, ids: Sequence[int]) -> None:
+        self._shelf, self._ids = shelf, ids
+
+    def __len__(self) -> int:
+        return len(self._ids)
+
+    def __getitem__(self, index: Any) -> Any:
+        ids = self._ids[index]
+        return _View(self._shelf, ids) if isinstance(index, slice) else self._shelf[ids]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, (tuple(self),)
+
+
+def _scratch_file(owner: object) -> IO[bytes]:
+    file = tempfile.TemporaryFile()  # noqa: SIM115
+    weakref.finalize(owner, file.close)
+    return file

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+from safectrl._certificates.assumptions import Assumptions
+from safectrl._core.settings import Settings
 from safectrl._methods.base import Method
 from safectrl._methods.extremum_seeking import ExtremumSeeking
 from safectrl._methods.s0_lbm import S0Lbm
@@ -21,7 +23,6 @@ METHODS: dict[str, type[Method]] = {
         SafeoptSwarm,
     )
 }
-DEFAULT_METHOD = SafeSqp.name
 
 
 def option_names(name: Any) -> list[str]:
@@ -36,6 +37,21 @@ def make_method(name: Any, options: Any) -> Method:
     accepted = option_names(name)
     if not isinstance(options, Mapping | None):
         raise ValueError(f"options must be a dict, got {options!r:.80}")
-    for key in (key for key in options or {} if key not in accepted):
-        raise ValueError(f"unknown option {key!r} for {name}; choose from {', '.join(accepted)}")
+    if unknown := [key for key in options or {} if key not in accepted]:
+        raise ValueError(
+            f"unknown option {unknown[0]!r} for {name}; choose from {', '.join(accepted)}"
+        )
     return METHODS[name](**(options or {}))
+
+
+def method_for(settings: Settings) -> Method:
+    """The method that the settings name. Raises ValueError if it cannot work with the rest."""
+    method, assumptions = make_method(settings.method, settings.options), Assumptions.of(settings)
+    if method.needs_constants and assumptions.missing:
+        raise ValueError(
+            f"method {method.name!r} needs {' and '.join(assumptions.missing)}: a scalar, or one "
+            "value per constraint. 'safe-sqp' can estimate them, without a guarantee."
+        )
+    if assumptions.noisy and not method.handles_noise:
+        raise ValueError(f"method {method.name!r} cannot honour noise or noise_std; use 'safe-sqp'")
+    return method

@@ -8,19 +8,20 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from safectrl._certificates.envelope import Envelope
+from safectrl._certificates.envelope import Envelope, EnvelopeCertificate
 from safectrl._core.arrays import Array, Mask
 from safectrl._core.result import Ending, Status
 from safectrl._core.sample import Sample
+from safectrl._core.structure import Structure
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Points (n, d) to measure. The driver checks them against `proof` before it certifies."""
+    """Points (n, d) to measure. The driver proves them safe, if it can, from their `origin`."""
 
     points: Array
-    proof: Envelope | None = None
-    probes: bool = False  # point j moves variable j alone, from the centre of the proof
+    origin: Sample | None = None
+    probes: bool = False  # point j moves variable j alone, from the origin
     again: bool = False  # run them even if they have been measured
 
 
@@ -50,17 +51,27 @@ class Task:
     start: Sample
     lower: Array
     upper: Array
-    lipschitz: Array  # (m,), infinite if not stated
-    smoothness: Array  # likewise
+    certificate: EnvelopeCertificate  # the driver's own, to consult and not to feed
+    structure: Structure | None  # of a control problem
     caution: float  # how much to enlarge any estimate of the method's own; grows with violations
     snap: Callable[[Array], Array]  # rounds points to those that the plant can be given
     free: Mask  # which of the user's variables these are
     embed: Callable[[Array], Array]  # the user's variables at a point
     progress: Progress
 
-    def envelope(self) -> Envelope:
-        """All that is proved before the first probe."""
-        return Envelope(self.start, self.lipschitz, self.smoothness)
+    @property
+    def lipschitz(self) -> Array:
+        """L (m,), infinite if not stated."""
+        return self.certificate.lipschitz
+
+    @property
+    def smoothness(self) -> Array:
+        """M (m,), likewise."""
+        return self.certificate.smoothness
+
+    def envelope(self, sample: Sample) -> Envelope:
+        """All that is proved around a sample."""
+        return self.certificate.around(sample)
 
 
 @dataclass(frozen=True)

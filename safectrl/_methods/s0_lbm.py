@@ -30,14 +30,14 @@ class S0Lbm(BarrierMethod):
         return ITERATIONS * (variables + 1)
 
     def search(self, task: Task) -> Steps[Ending]:
-        envelope, barrier, curvature = task.envelope(), None, CostCurvature()
+        envelope, barrier, curvature = task.envelope(task.start), None, CostCurvature()
         while True:
             here = envelope.centre
             points = _probes(task, envelope)
             if points is None:
                 return NO_ROOM
-            probes = yield Batch(points, envelope, probes=True)
-            envelope = envelope.with_probes(probes)
+            probes = yield Batch(points, here, probes=True)
+            envelope = task.envelope(here)
             steps, gradient, jacobian = differences(here, probes)
 
             barrier = barrier or Barrier(self, task, here, gradient, jacobian)
@@ -53,8 +53,8 @@ class S0Lbm(BarrierMethod):
             point = _proved(task, envelope, length * direction)
             if point is None:
                 return NO_ROOM
-            (sample,) = yield Batch(point[None], envelope)
-            envelope = envelope.moved_to(sample)
+            (sample,) = yield Batch(point[None], here)
+            envelope = task.envelope(sample)
 
 
 class CostCurvature:

@@ -51,7 +51,7 @@ class SzoQq(Method):
                 raise ValueError(f"option 'linear_cost' must have {variables} entries, got {size}")
 
     def search(self, task: Task) -> Steps[Ending]:
-        envelope, (m, d) = task.envelope(), (task.lipschitz.size, task.lower.size)
+        envelope, (m, d) = task.envelope(task.start), (task.lipschitz.size, task.lower.size)
         epigraph = self.linear_cost is None
         solve = IpoptSolver()
         cost_smoothness = float(task.smoothness.max(initial=0))
@@ -66,8 +66,8 @@ class SzoQq(Method):
             points = probe_points(task, here, np.full(d, length), np.full((2, d), length))
             if points is None or not envelope.interval(points).proved.all():
                 return NO_ROOM
-            probes = yield Batch(points, envelope, probes=True)
-            envelope = envelope.with_probes(probes)
+            probes = yield Batch(points, here, probes=True)
+            envelope = task.envelope(here)
             _, gradient, jacobian = differences(here, probes)
 
             if epigraph:
@@ -88,8 +88,8 @@ class SzoQq(Method):
             slope = _unbalanced(task, here.x + step, gradient + multipliers @ jacobian, self.xi)
             if point is None:
                 return NO_ROOM if norm(step) > self.xi else self._short_step(slope, steepest)
-            (sample,) = yield Batch(point[None], envelope)
-            envelope = envelope.moved_to(sample)
+            (sample,) = yield Batch(point[None], here)
+            envelope = task.envelope(sample)
             task.progress.iterated(
                 multipliers, kkt_residual(task, sample, gradient, jacobian, multipliers)
             )

@@ -1,13 +1,12 @@
 """Wrong constants, and oracles that fail."""
 
 import signal
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 
 from safectrl import Status, minimize
-from safectrl._certificates.envelope import Envelope
 from safectrl._methods import METHODS
 from safectrl._methods.base import NO_ROOM, Batch, Method
 from toys import DISC, DISC_OPTIMUM, after, disc, raises, wall
@@ -112,22 +111,23 @@ def test_a_failing_callback_loses_nothing():
 
 
 @pytest.mark.parametrize(
-    "proof",
+    "origin",
     [
         lambda task: None,
-        lambda task: task.envelope(),
-        lambda task: Envelope(task.start, task.lipschitz / 100, task.smoothness),
+        lambda task: task.start,
+        lambda task: replace(task.start, constraints=task.start.constraints - 100),
+        lambda task: replace(task.start, x=task.start.x + 0.9),
     ],
-    ids=["none", "too short", "from constants of its own"],
+    ids=["none", "too far", "with values of its own", "at a point of its own"],
 )
 @pytest.mark.parametrize("answered", [2, 1], ids=["told", "handed out and never told"])
-def test_a_lucky_sample_without_a_valid_proof_is_not_certified(monkeypatch, proof, answered):
+def test_a_lucky_sample_without_a_valid_proof_is_not_certified(monkeypatch, origin, answered):
     @dataclass(frozen=True)
     class Reckless(Method):
         name = "reckless"
 
         def search(self, task):
-            yield Batch(np.array([[0.9]]), proof(task))
+            yield Batch(np.array([[0.9]]), origin(task))
             return NO_ROOM
 
     monkeypatch.setitem(METHODS, "reckless", Reckless)

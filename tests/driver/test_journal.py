@@ -3,6 +3,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import time
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -10,11 +11,13 @@ import numpy as np
 import pytest
 
 from experiments.crash import killed_and_resumed
-from safectrl import Optimizer, Status, minimize
-from toys import DISC, DISC_OPTIMUM, after, disc, finish, raises
+from safectrl import Optimizer, Status, minimize, optimize
+from safectrl._driver.journal import read
+from toys import DISC, DISC_OPTIMUM, after, cart, disc, finish, raises
 from watch import Watched
 
 FORMAT_1 = Path(__file__).with_name("format-1.db")  # 8 rollouts of `disc`, and one more asked for
+FORMAT_2 = FORMAT_1.with_name("format-2.db")  # likewise
 
 
 @pytest.fixture
@@ -120,8 +123,9 @@ def test_a_point_is_on_disk_before_its_rollout_and_its_values_before_the_next(jo
     assert counts == [(1, told) for told in range(result.nfev)]
 
 
-def test_format_1_opens_whole_and_resumes(journal):
-    shutil.copy(FORMAT_1, journal)
+@pytest.mark.parametrize("stored", [FORMAT_1, FORMAT_2], ids=lambda path: path.stem)
+def test_every_format_opens_whole_and_resumes(journal, stored):
+    shutil.copy(stored, journal)
     with Optimizer(journal=journal, **DISC) as optimizer:
         earlier = optimizer.result()
     assert (earlier.nfev, earlier.certified) == (8, True)
@@ -160,10 +164,10 @@ def test_a_file_that_is_no_journal_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        ("PRAGMA user_version = 2", "format 2.*Upgrade safectrl"),
-        ("DELETE FROM rollouts WHERE slot = 1", "damaged.*rollout 1 is missing"),
+        ("PRAGMA user_version = 3", "format 3.*Upgrade safectrl"),
+        ("DELETE FROM rollouts WHERE id = 1", "damaged.*rollout 1 is missing"),
         ("UPDATE rollouts SET asked = x'00'", "damaged"),
-        ("DROP TABLE legs", "damaged"),
+        ("DROP TABLE phases", "damaged"),
     ],
 )
 def test_a_newer_or_damaged_journal_is_refused(journal, damage, message):
@@ -209,3 +213,43 @@ def test_sigkill_loses_no_finished_rollout(tmp_path, seed):
     outcome = killed_and_resumed(tmp_path, np.random.default_rng(seed))
     assert outcome.killed
     assert (outcome.lost, outcome.repeated, outcome.unsafe, outcome.converged) == (0, 0, 0, True)
+
+
+KILLED_WHILE_MIGRATING = """
+import os, sqlite3, sys
+from safectrl._driver import journal_format
+db = sqlite3.connect(sys.argv[1])
+db.execute("PRAGMA cache_size = 1")  # so that changed pages reach the file
+db.execute("BEGIN EXCLUSIVE")
+journal_format.migrate(db)
+db.execute("CREATE TABLE filler AS SELECT zeroblob(1000000)")
+os._exit(9)
+"""
+
+
+def test_a_migration_that_is_killed_loses_nothing_and_reading_changes_no_file(journal):
+    shutil.copy(FORMAT_1.parents[1] / "cli" / "format-1.db", journal)
+    with untouched(journal):
+        before = read(journal).rollouts
+    subprocess.run([sys.executable, "-c", KILLED_WHILE_MIGRATING, journal], check=False)
+    with untouched(journal), untouched(journal.with_name("run.db-journal")):
+        after = read(journal).rollouts
+    assert [one.reading and one.reading.cost for one in after] == [
+        one.reading and one.reading.cost for one in before
+    ]
+    result = optimize("TwoState-v0", journal=journal)
+    assert (result.success, result.certified) == (True, True)
+    migrated = read(journal).rollouts[13].reading.trajectory
+    assert np.array_equal(migrated.states, before[13].reading.trajectory.states)
+    assert np.array_equal(migrated.inputs.ravel(), before[13].applied)
+
+
+def test_a_rollout_is_stored_as_an_event_with_its_trajectory(journal):
+    began = time.time()
+    result = optimize(cart(), "safe-sqp", journal=journal, max_evals=5)
+    rollouts = read(journal).rollouts
+    assert [rollout.id for rollout in rollouts] == list(range(5))
+    for rollout, kept in zip(rollouts, result.history.trajectories, strict=True):
+        assert began <= rollout.asked_at <= rollout.told_at
+        assert np.array_equal(rollout.reading.trajectory.states, kept.states)
+        assert rollout.reading.trajectory.costs.sum() == pytest.approx(rollout.reading.cost)

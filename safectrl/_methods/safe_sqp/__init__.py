@@ -1,7 +1,6 @@
 """safe-sqp: probe, plan a step by a QCQP, walk along it, and repeat."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from safectrl._methods.safe_sqp.convergence import Convergence
 from safectrl._methods.safe_sqp.curvature import Curvature
 from safectrl._methods.safe_sqp.line_search import walk
 from safectrl._methods.safe_sqp.plan import Planner
+from safectrl._methods.safe_sqp.prior import Hessian, nominal_hessian
 from safectrl._methods.safe_sqp.probes import first_gradients, later_lengths, size_up
 from safectrl._methods.safe_sqp.safeguard import Safeguard
 from safectrl._subproblem import SOLVERS
@@ -45,31 +45,39 @@ class SafeSqp(Method):
             _square(self.hessian, variables)
 
     def search(self, task: Task) -> Steps[Ending]:
-        guard, judge = Safeguard(task), Convergence(task, self.tolerance)
-        planner = Planner(task, guard, SOLVERS[self.solver]())
-        if (at := (yield from first_gradients(guard))) is None:
-            return judge.stuck()
-        curvature = Curvature(at, None if self.hessian is None else partial(self._prior, task))
-        yield from size_up(task, guard, at, curvature)
+        safeguard, convergence = Safeguard(task), Convergence(task, self.tolerance)
+        planner = Planner(task, safeguard, SOLVERS[self.solver]())
+        if (at := (yield from first_gradients(safeguard))) is None:
+            return convergence.stuck()
+        curvature = Curvature(at, self._prior(task))
+        yield from size_up(task, safeguard, at, curvature)
 
         while plan := planner.plan(at, curvature) or planner.plan(at, curvature.reset()):
-            if not (converged := judge.is_kkt_point(at, plan, curvature)):
-                yield from walk(task, guard, at, plan)
-            task.progress.iterated(plan.multipliers, judge.kkt_residual(at, plan))
+            if not (converged := convergence.is_kkt_point(at, plan, curvature)):
+                yield from walk(task, safeguard, at, plan)
+            task.progress.iterated(plan.multipliers, convergence.kkt_residual(at, plan))
             if converged:
                 return Ending(Status.CONVERGED, "Converged to an approximate KKT point.")
-            if judge.has_stalled(at, guard.here) and not curvature.forget():
-                return judge.stuck(STALLED)
-            if (points := guard.probe_points(later_lengths(guard, at, plan, curvature))) is None:
-                return judge.stuck()
-            at = yield from guard.probe(points)
+            if convergence.has_stalled(at, safeguard.here) and not curvature.forget():
+                return convergence.stuck(STALLED)
+            if (
+                points := safeguard.probe_points(later_lengths(safeguard, at, plan, curvature))
+            ) is None:
+                return convergence.stuck()
+            at = yield from safeguard.probe(points)
             curvature.update(at, plan.multipliers)
         return Ending(Status.METHOD_ERROR, "No solver could solve the subproblem.")
 
-    def _prior(self, task: Task, x: Array, multipliers: Array) -> Array:
-        guess = self.hessian
-        matrix = guess(task.embed(x), multipliers.copy()) if callable(guess) else guess
-        return _square(matrix, task.free.size)[np.ix_(task.free, task.free)]
+    def _prior(self, task: Task) -> Hessian | None:
+        """The user's guess at the Hessian or else the nominal model's, in the free variables."""
+        size = task.free.size
+        guess = nominal_hessian(task.structure, size) if self.hessian is None else self.hessian
+
+        def prior(x: Array, multipliers: Array) -> Array:
+            matrix = guess(task.embed(x), multipliers.copy()) if callable(guess) else guess
+            return _square(matrix, size)[np.ix_(task.free, task.free)]
+
+        return None if guess is None else prior
 
 
 def _square(value: Any, d: int) -> Array:

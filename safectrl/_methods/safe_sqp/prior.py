@@ -6,24 +6,24 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from safectrl._control.encoding import Linear
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
-from safectrl._core.model import Model
-from safectrl._plants.shooting import can_solve
+from safectrl._core.structure import Structure
+
+Hessian = Callable[[Array, Array], Array]  # of the Lagrangian, from the point and the multipliers
+MAX_STEPS, MAX_OPERATIONS = 5_000, 20_000_000  # beyond either, it takes minutes to build
 
 
 @interruptible()
-def nominal_hessian(nominal: Model, controls: Linear, size: int) -> Callable[[Array, Array], Array]:
-    """The Hessian of the nominal Lagrangian, as a function of the point and the multipliers."""
+def nominal_hessian(structure: Structure | None, size: int) -> Hessian | None:
+    """The nominal model's Hessian in `size` variables, if there is one of a fit size."""
+    if structure is None or (model := structure.model) is None or structure.controls is None:
+        return None
+    operations = sum(step.n_instructions() for step in model.steps)
+    if structure.horizon > MAX_STEPS or operations > MAX_OPERATIONS:
+        return None
     point = ca.MX.sym("point", size)
-    model = nominal.first(len(controls.offset))
-    if not can_solve(model):
-        raise ValueError(
-            f"a nominal model of {len(model.steps):,} steps is too large to take curvature from; "
-            "pass use_nominal=False or --no-nominal, or take fewer steps"
-        )
-    cost, constraints = model.shoot(partial(controls.symbolic, point))
+    cost, constraints = model.shoot(partial(structure.controls.symbolic, point))
     multipliers = ca.MX.sym("multipliers", constraints.numel())
     lagrangian = cost + ca.dot(multipliers, constraints)
     hessian = ca.Function("hessian", [point, multipliers], [ca.hessian(lagrangian, point)[0]])

@@ -1,6 +1,8 @@
-"""How far the next sample may go: by proof where constants are stated, by guess where not."""
+"""How far the next sample may go: by proof where constants are stated, by estimate where not."""
 
+from copy import copy, deepcopy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -19,13 +21,13 @@ class Safeguard:
     """Chooses every sample of safe-sqp. `here` is the sample that the next move starts from.
 
     With both constants stated, only the envelope speaks. With no smoothness stated, whichever of
-    envelope and guess allows more decides; with one that was refuted, whichever allows less.
+    envelope and extrapolation allows more decides; with a refuted one, whichever allows less.
     """
 
     def __init__(self, task: Task) -> None:
         self._task = task
-        self._envelope = self._before = task.envelope()
-        self._guess = Extrapolation(task.start, task.caution)
+        self._envelope = self._before = task.envelope(task.start)
+        self._extrapolation = Extrapolation(task.start, task.caution)
         self._stated = bool(np.isfinite(task.smoothness).all())
 
     @property
@@ -33,11 +35,6 @@ class Safeguard:
         if "lipschitz" in self._task.progress.refuted:
             return replace(self._envelope, lipschitz=np.full_like(self._task.lipschitz, np.inf))
         return self._envelope
-
-    @property
-    def probe_proof(self) -> Envelope:
-        """The envelope without its last step, which is of no use across it and slow to apply."""
-        return replace(self.envelope, previous=None)
 
     @property
     def here(self) -> Sample:
@@ -61,20 +58,28 @@ class Safeguard:
 
     def probe(self, points: Array) -> Steps[Gradients]:
         """Measure the probes that `probe_points` gave."""
-        probes = yield Batch(points, self.probe_proof, probes=True)
-        # They may have shown that points are rounded on their way to the plant.
-        centre = replace(self.here, blur=probes[0].blur, spacing=probes[0].spacing)
-        self._envelope = self._before = replace(self.envelope, centre=centre).with_probes(probes)
-        gradients = Gradients.measure(centre, probes)
-        self._guess.probed(gradients)
+        probes = yield Batch(points, self.here, probes=True)
+        self._envelope = self._before = self._task.envelope(self.here)
+        gradients = Gradients.measure(self.here, probes)
+        self._extrapolation.probed(gradients)
         return gradients
+
+    def measure(self, points: Array) -> Steps[list[Sample]]:
+        """Measure the probes that `other_probe_points` gave, and learn nothing from them."""
+        return (yield Batch(points, self.here))
+
+    def copy(self) -> Self:
+        """A safeguard whose steps leave this one as it is."""
+        other = copy(self)
+        other._extrapolation = deepcopy(self._extrapolation)
+        return other
 
     def toward(self, target: Array, keep: Array) -> Array | None:
         """The furthest safe point on the way to `target` that leaves `keep` (m,) of each slack."""
         envelope, here, step = self.envelope, self.here, target - self.here.x
         t = min(1.0, envelope.reach(step, keep).min(initial=np.inf))
         if self.guessing:
-            t = (min if self._stated else max)(t, self._guess.reach(here, step, keep))
+            t = (min if self._stated else max)(t, self._extrapolation.reach(here, step, keep))
         for _ in range(HALVINGS):
             point = self._task.snap(here.x + t * step)
             if (np.abs(point - here.x) <= here.spacing / 2).all():
@@ -86,15 +91,15 @@ class Safeguard:
 
     def step_to(self, point: Array) -> Steps[Sample]:
         """Measure a point that `toward` gave, and go on from there."""
-        (sample,) = yield Batch(point[None], self.envelope)
-        self._before, self._envelope = self._envelope, self._envelope.moved_to(sample)
-        self._guess.stepped(sample)
+        (sample,) = yield Batch(point[None], self.here)
+        self._before, self._envelope = self._envelope, self._task.envelope(sample)
+        self._extrapolation.stepped(sample)
         return sample
 
     def step_back(self) -> None:
         """Undo the last step. That takes no rollout."""
         self._envelope = self._before
-        self._guess.step_back()
+        self._extrapolation.step_back()
 
     @property
     def _blind(self) -> bool:
@@ -106,11 +111,12 @@ class Safeguard:
         room, x = self.envelope.probe_room(PROBE_SHARE), self.here.x
         if self._blind or self.guessing:
             choose = np.minimum if self._stated and not self._blind else np.maximum
-            room = choose(room, self._guess.probe_room(self.here, PROBE_SHARE))
+            room = choose(room, self._extrapolation.probe_room(self.here, PROBE_SHARE))
         within_bounds = [x - self._task.lower, self._task.upper - x]
         return np.asarray(np.minimum(room, within_bounds))
 
     def _checked(self, points: Array | None) -> Array | None:
         if points is None or self._blind or not self._stated:
             return points
-        return points if self.probe_proof.interval(points).proved.all() else None
+        proof = replace(self.envelope, previous=None)  # of no use across it, and slow to apply
+        return points if proof.interval(points).proved.all() else None

@@ -1,4 +1,4 @@
-"""What can go wrong with an executor: it is none, or it will never finish a rollout."""
+"""Notices a Dask cluster that will never finish a rollout."""
 
 from concurrent.futures import Executor
 from time import monotonic
@@ -6,22 +6,6 @@ from typing import Any
 
 WORKERLESS_SECONDS = 10.0  # long enough for Dask to restart a worker that crashed
 LOOK_SECONDS = 1.0  # between two questions to the scheduler
-
-
-def check_executor(executor: object) -> None:
-    """Raise ValueError unless `executor` is None or gives futures of `concurrent.futures`."""
-    if executor is None or isinstance(executor, Executor):
-        return
-    if hasattr(executor, "get_executor"):
-        raise ValueError(
-            "executor is a Dask Client, which is not a concurrent.futures.Executor; "
-            "pass executor=client.get_executor(pure=False)"
-        )
-    if isinstance(executor, type) or not hasattr(executor, "submit"):
-        raise ValueError(
-            "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(4), "
-            f"got {executor!r:.60}"
-        )
 
 
 class WorkerWatch:

@@ -1,0 +1,41 @@
+"""What the driver asks of a certificate. It knows no more about what was stated than this."""
+
+from dataclasses import dataclass, field
+from typing import Protocol, Self
+
+from safectrl._core.arrays import Array, Mask
+from safectrl._core.sample import Sample
+
+Refutation = dict[str, int]  # from the name of what was stated, to where it was contradicted
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a rollout was proved safe, and what it shows to have been stated wrongly."""
+
+    proved: bool
+    refutes: Refutation = field(default_factory=dict)
+
+
+class Proof(Protocol):
+    """What a certificate says of n points before they are run."""
+
+    @property
+    def proved(self) -> Mask:
+        """Which of them (n,) are proved safe?"""
+
+    def verdict(self, row: int, sample: Sample) -> Verdict:
+        """The verdict on one of them, as it was applied and measured."""
+
+
+class Certificate(Protocol):
+    """Proves points safe from a recorded rollout, their `origin`. Only the driver feeds it."""
+
+    def prove(self, origin: Sample, points: Array) -> Proof:
+        """The proof for `points` (n, d)."""
+
+    def record(self, origin: Sample, samples: list[Sample], probes: bool) -> Refutation:
+        """Learn from a finished batch. With `probes`, sample j moved variable j alone."""
+
+    def enlarged(self, factor: float) -> Self:
+        """A certificate from bounds that are so many times as wide, after a violation."""

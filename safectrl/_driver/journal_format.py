@@ -1,0 +1,204 @@
+"""A journal's tables, and their migration. Numbers are little-endian float64, the rest JSON."""
+
+import json
+import sqlite3
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from time import time
+from typing import Any
+
+import numpy as np
+
+from safectrl._certificates.assumptions import Assumptions
+from safectrl._certificates.protocol import Verdict
+from safectrl._core.arrays import Array
+from safectrl._core.problem import Problem
+from safectrl._core.reading import Reading
+from safectrl._core.trajectory import Trajectory
+from safectrl._driver.scheduler import Phase
+
+FORMAT = 2  # kept in SQLite's user_version
+SIGNATURE = b"SAFE"  # kept in SQLite's application_id, at byte 68 of the file
+NOTES = "CREATE TABLE notes (name TEXT PRIMARY KEY, json TEXT NOT NULL)"
+PHASES = """CREATE TABLE phases (
+    first INTEGER PRIMARY KEY, nit INTEGER NOT NULL, caution REAL NOT NULL,
+    repeats INTEGER NOT NULL, method TEXT NOT NULL, assumptions TEXT NOT NULL,
+    grid TEXT NOT NULL DEFAULT '{}')"""
+ROLLOUTS = """CREATE TABLE rollouts (
+    id INTEGER PRIMARY KEY, asked BLOB NOT NULL, asked_at REAL, proved INTEGER NOT NULL,
+    refutes TEXT NOT NULL DEFAULT '{}', applied BLOB, told_at REAL, measured BLOB, single INTEGER,
+    terminated INTEGER, tripped TEXT, steps INTEGER, inputs BLOB, states BLOB, costs BLOB,
+    constraint_steps BLOB)"""
+
+
+@dataclass(frozen=True)
+class Rollout:
+    """An event: a point was `asked` for and, once it is told, `applied` with this `reading`.
+
+    Times are seconds since 1970; format 1 kept none.
+    """
+
+    id: int
+    asked: Array
+    asked_at: float | None
+    verdict: Verdict
+    applied: Array | None = None
+    told_at: float | None = None
+    reading: Reading | None = None
+
+    @property
+    def told(self) -> tuple[Array, Reading] | None:
+        return (
+            None if self.applied is None or self.reading is None else (self.applied, self.reading)
+        )
+
+
+@dataclass(frozen=True)
+class Contents:
+    """All that a journal holds. `summary` is how the run ended, if it has."""
+
+    problem: Problem
+    phases: list[Phase]
+    rollouts: list[Rollout]
+    summary: dict[str, Any] | None
+
+
+def version(db: sqlite3.Connection) -> int:
+    """0 if nothing has been written."""
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def create(db: sqlite3.Connection, problem: Problem) -> None:
+    db.execute(f"PRAGMA application_id = {int.from_bytes(SIGNATURE)}")
+    db.execute(f"PRAGMA user_version = {FORMAT}")
+    for table in NOTES, PHASES, ROLLOUTS:
+        db.execute(table)
+    put_note(db, "problem", asdict(problem))
+
+
+def migrate(db: sqlite3.Connection) -> None:
+    """Bring format 1 up to date. Within the caller's transaction, that is all or nothing."""
+    if version(db) != 1:
+        return
+    db.execute("ALTER TABLE rollouts RENAME TO old")
+    db.execute(PHASES)
+    db.execute(ROLLOUTS)
+    db.execute("INSERT INTO phases SELECT *, '{}' FROM legs")
+    kept = "asked, proved, refutes, applied, measured, single"
+    db.execute(f"INSERT INTO rollouts (id, {kept}) SELECT slot, {kept} FROM old")
+    about = _notes(db)["problem"]["about"]
+    for id, trace, rows in db.execute(
+        "SELECT slot, trace, trace_rows FROM old WHERE trace NOTNULL"
+    ):
+        # Each row was a state, and then the input applied to it.
+        states, inputs = np.hsplit(
+            _array(trace).reshape(rows, -1), [-len(about["layout"]["inputs"])]
+        )
+        _update(db, id, _trajectory_columns(Trajectory(inputs[:-1], states)))
+    db.execute("DROP TABLE old")
+    db.execute("DROP TABLE legs")
+    put_note(db, "problem", _notes(db)["problem"] | {"more_constraints": bool(about)})
+    db.execute(f"PRAGMA user_version = {FORMAT}")
+
+
+def put_note(db: sqlite3.Connection, name: str, value: Any) -> None:
+    text = json.dumps(value, default=np.ndarray.tolist)
+    db.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", [name, text])
+
+
+def put_asked(
+    db: sqlite3.Connection, phase: Phase, problem: Problem, asked: Iterable[tuple[int, Array, bool]]
+) -> None:
+    stated = json.dumps(phase.assumptions.as_plain())
+    grid = json.dumps({"step": problem.step.tolist(), "single": problem.single})
+    row = (phase.first, phase.nit, phase.caution, phase.repeats, phase.method, stated, grid)
+    db.execute("INSERT OR IGNORE INTO phases VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+    db.executemany(
+        "INSERT INTO rollouts (id, asked, asked_at, proved) VALUES (?, ?, ?, ?)",
+        [(id, _blob(point), time(), proved) for id, point, proved in asked],
+    )
+    db.execute("DELETE FROM notes WHERE name = 'summary'")
+
+
+def put_told(
+    db: sqlite3.Connection, id: int, applied: Array, reading: Reading, proved: bool
+) -> None:
+    columns = {
+        "applied": _blob(applied),
+        "told_at": time(),
+        "proved": proved,
+        "measured": _blob(np.append(reading.cost, reading.constraints)),
+        "single": reading.single,
+        "terminated": reading.terminated,
+        "tripped": reading.tripped,
+    }
+    _update(db, id, columns | _trajectory_columns(reading.trajectory))
+    db.execute("DELETE FROM notes WHERE name = 'summary'")
+
+
+def put_verdict(db: sqlite3.Connection, id: int, verdict: Verdict) -> None:
+    _update(db, id, {"proved": verdict.proved, "refutes": json.dumps(verdict.refutes)})
+
+
+def contents(db: sqlite3.Connection) -> Contents:
+    db.row_factory = sqlite3.Row
+    notes, phases = _notes(db), []
+    for row in db.execute("SELECT * FROM phases ORDER BY first"):
+        stated = Assumptions.from_plain(json.loads(row["assumptions"]))
+        counts = {name: row[name] for name in ("first", "nit", "caution", "repeats")}
+        phases.append(Phase(row["method"], stated, **counts))
+        notes["problem"] |= json.loads(row["grid"])  # a resumed run may have another resolution
+    if not phases:
+        raise ValueError("it holds no settings")
+    arrays = {name: np.array(notes["problem"][name]) for name in ("x0", "lower", "upper", "step")}
+    rollouts: list[Rollout] = []
+    for row in db.execute("SELECT * FROM rollouts ORDER BY id"):
+        if row["id"] != len(rollouts):
+            raise ValueError(f"rollout {len(rollouts)} is missing")
+        rollouts.append(_rollout(row, arrays["x0"].size))
+    return Contents(Problem(**notes["problem"] | arrays), phases, rollouts, notes.get("summary"))
+
+
+def _rollout(row: sqlite3.Row, d: int) -> Rollout:
+    verdict = Verdict(bool(row["proved"]), json.loads(row["refutes"]))
+    asked = (row["id"], _array(row["asked"]).reshape(d), row["asked_at"], verdict)
+    if row["measured"] is None:
+        return Rollout(*asked)
+    values = _array(row["measured"])
+    ended = (row["tripped"] or "", bool(row["terminated"]))
+    reading = Reading(float(values[0]), values[1:], bool(row["single"]), _trajectory(row), *ended)
+    return Rollout(*asked, _array(row["applied"]).reshape(d), row["told_at"], reading)
+
+
+def _trajectory(row: sqlite3.Row) -> Trajectory | None:
+    if (steps := row["steps"]) is None:
+        return None
+    costs, constraint_steps = (
+        None if row[name] is None else _array(row[name]) for name in ("costs", "constraint_steps")
+    )
+    inputs, states = _array(row["inputs"]).reshape(steps, -1), _array(row["states"])
+    return Trajectory(inputs, states.reshape(steps + 1, -1), costs, constraint_steps)
+
+
+def _trajectory_columns(trajectory: Trajectory | None) -> dict[str, Any]:
+    if trajectory is None:
+        return {}
+    parts = {name: _blob(part) for name, part in vars(trajectory).items() if part is not None}
+    return parts | {"steps": trajectory.steps}
+
+
+def _notes(db: sqlite3.Connection) -> dict[str, Any]:
+    return {name: json.loads(text) for name, text in db.execute("SELECT name, json FROM notes")}
+
+
+def _update(db: sqlite3.Connection, id: int, columns: dict[str, Any]) -> None:
+    assignments = ", ".join(f"{name} = ?" for name in columns)
+    db.execute(f"UPDATE rollouts SET {assignments} WHERE id = ?", [*columns.values(), id])
+
+
+def _blob(array: Array) -> bytes:
+    return array.astype("<f8").tobytes()
+
+
+def _array(blob: bytes) -> Array:
+    return np.frombuffer(blob, "<f8").astype(np.float64)
