@@ -6,9 +6,9 @@ from pathlib import Path
 
 from safectrl._core.arrays import Array
 from safectrl._files.decode import decode
+from safectrl._files.expected import Expected
 from safectrl._files.npy import NPY_MAGIC, read_npy
 from safectrl._files.table import read_table
-from safectrl._files.wanted import Expected
 
 # Far above any input sequence; a wrong path must not fill the memory.
 MAX_BYTES = 16 * 2**20
@@ -25,12 +25,12 @@ def read_inputs(
     """
     if units and len(units) != len(names):
         raise ValueError(f"units must have one entry per input ({len(names)}), got {len(units)}")
-    wanted = Expected(tuple(names), horizon, tuple(units))
+    expected = Expected(tuple(names), horizon, tuple(units))
     try:
         data = _contents(Path(path))
         if data.startswith(NPY_MAGIC):
-            return read_npy(data, wanted)
-        return read_table(decode(data), wanted)
+            return read_npy(data, expected)
+        return read_table(decode(data), expected)
     except ValueError as error:
         raise ValueError(" ".join(f"{path}: {error}".splitlines())) from None
 
