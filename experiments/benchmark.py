@@ -13,7 +13,7 @@ from experiments.plants import PLANTS
 from experiments.problems import Problem
 from experiments.report import publish, save, table
 from experiments.trial import Trial, count, of_plant, on_every_core, run
-from safectrl._control.encoding import Linear
+from safectrl._core.structure import InputMap, Structure
 from safectrl._methods.safe_sqp.prior import nominal_hessian
 from safectrl._plants.constants import SUGGESTED_MARGIN, sample_constants
 from safectrl._plants.declaration import built
@@ -47,8 +47,10 @@ def load(name: str) -> tuple[Problem, float, dict]:
         sampled = sample_constants(env.plant, built(env.plant).true, env.safe_start)
         lipschitz, smoothness = SUGGESTED_MARGIN * np.array(sampled)
         problem = replace(problem, lipschitz=lipschitz, smoothness=smoothness)
-    inputs = Linear.full(*env.safe_start.shape)
-    hessian = nominal_hessian(built(env.plant).nominal, inputs, problem.x0.size)
+    structure = Structure(
+        env.horizon, InputMap.full(*env.safe_start.shape), built(env.plant).nominal
+    )
+    hessian = nominal_hessian(structure, problem.x0.size)
     return problem, safectrl.reference(name).fun, {"hessian": hessian}
 
 

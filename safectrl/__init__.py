@@ -1,9 +1,10 @@
 """Improve a control sequence by experiment, without breaking a limit."""
 
-from safectrl._control.optimize import ControlResult, optimize
+from safectrl._control.optimize import optimize
 from safectrl._control.oracle import RolloutOracle
 from safectrl._control.parameterisations import Feedback, Knots, Policy
 from safectrl._control.reference import Reference, reference
+from safectrl._control.result import ControlResult
 from safectrl._core.result import History, Result, Status
 from safectrl._driver.minimize import minimize
 from safectrl._driver.optimizer import Optimizer

@@ -41,7 +41,8 @@ class Counted:
         return cost, constraints.copy()
 
     def history(self) -> History:
-        return History(*(np.array(column) for column in zip(*self._seen.values(), strict=True)))
+        x, fun, constraints = map(np.array, zip(*self._seen.values(), strict=True))
+        return History(x, fun, constraints)
 
 
 def run_scipy(name: str, oracle: Counted, x0: Array, lower: Array, upper: Array) -> str:

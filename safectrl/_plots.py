@@ -40,7 +40,7 @@ class Curve:
 
 
 def save_figure(
-    path: Path, title: str, layout: Signals | None, curves: Sequence[Curve], optimum: float | None
+    path: Path, title: str, signals: Signals | None, curves: Sequence[Curve], optimum: float | None
 ) -> None:
     """States and inputs against their limits; cost and worst constraint against rollouts."""
     # The first is the widest, so that it shows beneath any that agree with it.
@@ -48,11 +48,11 @@ def save_figure(
         {"color": colour, "linewidth": 1.4 if i else 3} for i, colour in enumerate(cycle(COLOURS))
     )
     styles = [FIXED_STYLES.get(curve.label) or next(free) for curve in curves]
-    signals = _signals(layout, curves) if layout else []
-    if len(signals) > MAX_PANELS:
-        title = f"{title} ({MAX_PANELS} of {len(signals):,} signals)"
-        signals = _most_telling(signals)
-    count = len(signals)
+    panels = _panels(signals, curves) if signals else []
+    if len(panels) > MAX_PANELS:
+        title = f"{title} ({MAX_PANELS} of {len(panels):,} signals)"
+        panels = _most_telling(panels)
+    count = len(panels)
     columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
     rows = -(-count // columns) if count else 0
     # Users' names are text, not formulas.
@@ -61,11 +61,11 @@ def save_figure(
         figure.suptitle(title)
         grid = figure.add_gridspec(1 + bool(rows), 1, height_ratios=[2.1 * rows, 2.8][not rows :])
         handles: dict[str, Any] = {}
-        if layout is not None:
-            panels = grid[0].subgridspec(rows, columns)
-            for index, (signal, values, held) in enumerate(signals):
-                axes = figure.add_subplot(panels[index])
-                handles |= _draw_signal(axes, signal, values, held, layout.dt, curves, styles)
+        if signals is not None:
+            cells = grid[0].subgridspec(rows, columns)
+            for index, (signal, values, held) in enumerate(panels):
+                axes = figure.add_subplot(cells[index])
+                handles |= _draw_signal(axes, signal, values, held, signals.dt, curves, styles)
         left, right = (figure.add_subplot(spec) for spec in _pair(grid[-1]))
         searches = [
             (c.history, style) for c, style in zip(curves, styles, strict=True) if c.history
@@ -83,14 +83,14 @@ def _pair(spec: Any) -> list[Any]:
     return [halves[0], halves[1]]
 
 
-def _signals(layout: Signals, curves: Sequence[Curve]) -> list[Panel]:
+def _panels(signals: Signals, curves: Sequence[Curve]) -> list[Panel]:
     return [
-        *((s, [c.states[:, i] for c in curves], False) for i, s in enumerate(layout.states)),
+        *((s, [c.states[:, i] for c in curves], False) for i, s in enumerate(signals.states)),
         *(
             (s, [np.append(np.nan, s.from_constraints(c.constraints)) for c in curves], False)
-            for s in layout.paths
+            for s in signals.paths
         ),
-        *((s, [c.inputs[:, j] for c in curves], True) for j, s in enumerate(layout.inputs)),
+        *((s, [c.inputs[:, j] for c in curves], True) for j, s in enumerate(signals.inputs)),
     ]
 
 

@@ -6,10 +6,10 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from safectrl._control.parameterisations import Feedback, Knots
+from safectrl._control.parameterisations import Feedback, Knots, Over
 from safectrl._control.signals import Signals
-from safectrl._control.variables import Over
 from safectrl._core.arrays import Array
+from safectrl._core.settings import ControlSettings
 from safectrl._files import read_inputs
 from safectrl._plants.declaration import as_steps
 from safectrl._rigs.sensor_noise import SensorNoise
@@ -20,11 +20,13 @@ def add_environment(parser: ArgumentParser) -> None:
     parser.add_argument("env", metavar="ENV", help="an id from `safectrl list`, or a .py file")
     parser.add_argument("--start", metavar="FILE", help="safe inputs, as CSV or .npy")
     parser.add_argument("--horizon", metavar="N", type=int, help="steps per rollout")
-    parser.add_argument("--seed", metavar="N", type=int, default=0, help="for resets and noise")
+    parser.add_argument(
+        "--seed", metavar="N", type=int, default=ControlSettings.seed, help="for resets and noise"
+    )
     parser.add_argument(
         "--on-termination",
         choices=("unsafe", "done"),
-        default="unsafe",
+        default=ControlSettings.on_termination,
         help="an episode that terminates is unsafe (the default), or has reached its goal",
     )
 
@@ -50,7 +52,13 @@ def add_noise(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("noise", about).add_argument
     add("--noise", metavar="E", type=float, help="bound on each measurement's error")
     add("--noise-std", metavar="S", type=float, help="standard deviation of Gaussian noise")
-    add("--confidence", metavar="P", type=float, default=0.99, help="for --noise-std (0.99)")
+    add(
+        "--confidence",
+        metavar="P",
+        type=float,
+        default=ControlSettings.confidence,
+        help="for --noise-std (%(default)s)",
+    )
     add("--add-noise", action="store_true", help="add that noise to any other environment too")
 
 
@@ -85,20 +93,16 @@ def over(args: Namespace) -> Over:
     return Feedback() if args.feedback else None
 
 
-def search_settings(args: Namespace, setup: Setup) -> dict[str, Any]:
-    """The arguments of `optimize` that `add_environment` and `add_search` stand for."""
-    return {
+def search_settings(args: Namespace, setup: Setup, **others: Any) -> ControlSettings:
+    """What the flags stand for. One that is named like a setting is that setting."""
+    derived = {
         "x0": load_start(args, setup),
         "over": over(args),
         "horizon": setup.horizon,
-        "seed": setup.seed,
-        "on_termination": args.on_termination,
         "use_nominal": not args.no_nominal,
         "use_constants": not args.no_constants,
-        "lipschitz": args.lipschitz,
-        "smoothness": args.smoothness,
-        "max_evals": args.max_evals,
     }
+    return ControlSettings.among(vars(args) | derived | others)
 
 
 def parse_options(pairs: list[str]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from safectrl._rigs.setup import Setup
 
 HEADING = "Between the steps, where limits are not enforced:"
 BETWEEN = "between_steps.json"  # `show` has no plant, so `run` leaves its findings beside the run
+FORMAT = 1  # of that file; one without the key is of format 1
 
 
 def between_steps(setup: Setup, inputs: Array) -> list[Overshoot] | None:
@@ -23,7 +24,7 @@ def between_steps(setup: Setup, inputs: Array) -> list[Overshoot] | None:
 
 def save_between(folder: Path, rollouts: int, found: list[Overshoot] | None) -> None:
     if found is not None:
-        stored = {"rollouts": rollouts, "between_steps": [asdict(one) for one in found]}
+        stored = {"format": FORMAT, "rollouts": rollouts, "between_steps": [*map(asdict, found)]}
         (folder / BETWEEN).write_text(json.dumps(stored), encoding="utf-8")
 
 
@@ -32,7 +33,9 @@ def load_between(folder: Path, rollouts: int) -> list[Overshoot] | None:
     try:
         stored = json.loads((folder / BETWEEN).read_text(encoding="utf-8"))
         found = [Overshoot(**one) for one in stored["between_steps"]]
-        return found if stored["rollouts"] == rollouts else None
+        return (
+            found if (stored.get("format", 1), stored["rollouts"]) == (FORMAT, rollouts) else None
+        )
     except (OSError, ValueError, KeyError, TypeError):
         return None
 

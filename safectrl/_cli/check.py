@@ -7,9 +7,11 @@ import numpy as np
 from safectrl._cli import arguments
 from safectrl._cli.output import Output
 from safectrl._control.check import check
+from safectrl._control.problem import ControlProblem
 from safectrl._core.arrays import Array
 from safectrl._core.errors import as_bad_input
 from safectrl._core.interrupts import interruptible
+from safectrl._core.settings import ControlSettings
 from safectrl._plants.constants import SUGGESTED_MARGIN
 from safectrl._plants.declaration import Plant, built
 from safectrl._rigs.setup import Setup
@@ -30,7 +32,12 @@ def _check(args: Namespace, setup: Setup, output: Output) -> bool:
     if args.suggest and setup.whole_plant is None:
         raise ValueError(f"--suggest needs a model of {setup.horizon} steps, and there is none")
     with as_bad_input("the environment"), interruptible():
-        report = check(setup, arguments.load_start(args, setup), args.suggest, args.on_termination)
+        settings = ControlSettings(
+            x0=arguments.load_start(args, setup),
+            on_termination=args.on_termination,
+            use_nominal=setup.simulated,  # a rig is never given a start that is only proposed
+        )
+        report = check(ControlProblem(setup, settings), args.suggest)
     fit = all(finding.verdict != "failed" for finding in report.findings)
     output.data({"ok": fit, "findings": report.findings, "suggested": report.suggested})
     output.table(("check", "verdict", "detail"), [tuple(vars(f).values()) for f in report.findings])

@@ -45,9 +45,8 @@ def main(args: Namespace, output: Output) -> bool:
 def _compare(args: Namespace, setup: Setup, output: Output) -> bool:
     methods = _methods(args.methods)
     budget = as_count(BUDGET if args.max_evals is None else args.max_evals, "--max-evals")
-    contest = Comparison(setup, arguments.search_settings(args, setup) | {"max_evals": budget})
-    contest.check_size()
-    lacking = [name for name in methods if name in METHODS and not contest.can_run(name)]
+    comparison = Comparison(setup, arguments.search_settings(args, setup, max_evals=budget))
+    lacking = [name for name in methods if name in METHODS and not comparison.can_run(name)]
     need = f"{' and '.join(lacking)} cannot run without --lipschitz and --smoothness"
     if lacking and args.methods:
         raise ValueError(need)
@@ -55,16 +54,18 @@ def _compare(args: Namespace, setup: Setup, output: Output) -> bool:
     arguments.make_folder(args.out)
 
     with as_bad_input("the environment"):
-        entries = [contest.start()]
+        entries = [comparison.start()]
     for name in (name for name in methods if name not in lacking):
         with progress(name, budget if name in METHODS else None) as bar:
-            entries.append(contest.safe(name, bar) if name in METHODS else contest.scipy(name))
+            entries.append(
+                comparison.safe(name, bar) if name in METHODS else comparison.scipy(name)
+            )
     optimum = None
     if obstacle := _why_no_plans(setup):
         notes.append(f"Left out: IPOPT and the nominal plan, since {obstacle}.")
     else:
-        entries.insert(1, contest.plan("nominal plan", "nominal"))
-        entries.append(contest.plan("IPOPT", "true"))
+        entries.insert(1, comparison.plan("nominal plan", "nominal"))
+        entries.append(comparison.plan("IPOPT", "true"))
         optimum = None if entries[-1].failed else entries[-1].cost
     entries = [_with_between_steps(setup, entry) for entry in entries]
 

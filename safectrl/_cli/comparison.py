@@ -11,20 +11,18 @@ import numpy as np
 from safectrl._baselines import Counted, best_so_far, run_scipy
 from safectrl._cli.output import went_well
 from safectrl._control.check import feasible_start
-from safectrl._control.optimize import optimize
+from safectrl._control.optimize import optimize_with
+from safectrl._control.problem import CONSTANTS, ControlProblem
 from safectrl._control.reference import reference
-from safectrl._control.start import Start
-from safectrl._control.variables import search_over
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
-from safectrl._core.problem import Problem, as_bounds
 from safectrl._core.reading import Reading
 from safectrl._core.result import History, Result, Status
+from safectrl._core.settings import ControlSettings
 from safectrl._methods import METHODS
 from safectrl._plants.between_steps import Overshoot
 from safectrl._plants.constants import SUGGESTED_MARGIN, can_sample, sample_constants
 from safectrl._plants.declaration import built
-from safectrl._rigs.gymnasium import Rig, split_trace
 from safectrl._rigs.setup import Setup
 
 
@@ -47,33 +45,23 @@ class Contender:
 
 
 class Comparison:
-    """`settings` are arguments of `optimize`, the same for every method."""
+    """The `settings` are the same for every method. Too large a problem raises ValueError."""
 
-    def __init__(self, setup: Setup, settings: dict[str, Any]) -> None:
+    def __init__(self, setup: Setup, settings: ControlSettings) -> None:
         self._setup, self._settings = setup, settings
-        on_termination = settings["on_termination"]
-        self._start = Start(setup, settings["x0"], settings["use_nominal"], on_termination)
-        self._search = search_over(settings["over"], setup, self._start.inputs)
-        self._rig = Rig(self._start.guarded(), self._search.controls, on_termination=on_termination)
-
-    def check_size(self) -> None:
-        """Raise ValueError, before any rollout, if the problem is too large to search."""
-        size = self._start.inputs().size if self._search.x0 is None else self._search.x0.size
-        names, bounds = self._setup.names(), self._search.bounds
-        inside = np.clip(0, *as_bounds(bounds, size))
-        Problem.parse(inside, bounds, None, names).check_size(len(names))
+        self._problem = ControlProblem(setup, settings)
+        self._problem.check_size()
+        self._rig = self._problem.rig(guard_constants=False)  # the start and SciPy use none
 
     @interruptible()
     def start(self) -> Contender:
-        reading = self._first[1]
+        reading, proposed = self._first[1], self._problem.proposed
         worst = reading.constraints.max(initial=-np.inf)
-        finding = feasible_start(self._setup, reading, self._start.proposed)
+        finding = feasible_start(self._setup, reading, proposed)
         if finding.verdict == "failed":
             raise ValueError(f"the start is not safe. {finding.detail}")
-        note = "proposed from the nominal model, with no guarantee." * self._start.proposed
-        return Contender(
-            "start", reading.cost, worst, 1, 0, None, self._rollout(reading), note=note
-        )
+        note = "proposed from the nominal model, with no guarantee." if proposed else ""
+        return Contender("start", reading.cost, worst, 1, 0, None, _rollout(reading), note=note)
 
     def plan(self, name: str, model: str) -> Contender:
         began = perf_counter()
@@ -95,14 +83,16 @@ class Comparison:
 
     def can_run(self, method: str) -> bool:
         """Are the constants that the method needs stated, or to be had from a simulator?"""
-        plant = self._setup.plant if self._setup.simulated and self._search.stretch else None
+        convertible = self._problem.variables.stretch is not None
+        plant = self._setup.plant if self._setup.simulated and convertible else None
         return not self._missing(method) or (plant is not None and can_sample(plant))
 
     def safe(self, method: str, callback: Callable[[Result], None] | None) -> Contender:
         missing = self._missing(method) if self.can_run(method) else []
         sampled: dict[str, Any] = {name: self._sampled[name] for name in missing}
+        settings = replace(self._settings, method=method, callback=callback, **sampled)
         began = perf_counter()
-        result = optimize(self._setup.env, method, **self._settings | sampled, callback=callback)
+        result = optimize_with(self._setup.env, settings)
         if result.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         note = "" if result.success and result.certified else result.message
@@ -136,8 +126,9 @@ class Comparison:
                 best = reading
             return reading.cost, reading.constraints
 
-        counted, began = Counted(oracle, self._settings["max_evals"]), perf_counter()
-        message = run_scipy(method, counted, x0, *as_bounds(self._search.bounds, x0.size))
+        assert self._settings.max_evals is not None
+        counted, began = Counted(oracle, self._settings.max_evals), perf_counter()
+        message = run_scipy(method, counted, x0, *self._problem.bounds.T)
         history = counted.history()
         # A rollout that tripped may have values that look safe, and its cost must not count.
         history = replace(history, fun=np.where(safe, history.fun, np.nan))
@@ -148,36 +139,30 @@ class Comparison:
             len(history),
             safe.count(False),
             perf_counter() - began,
-            self._rollout(best),
+            _rollout(best),
             history,
             note=f"The cost is that of its best safe rollout. SciPy: {message}",
         )
 
     @cached_property
     def _first(self) -> tuple[Array, Reading]:
-        x0, reading = self._start.first_point(self._search, journal=None)
+        x0, reading = self._problem.first_point
         return x0, reading or self._rig.measure(x0)
 
     @cached_property
     def _sampled(self) -> dict[str, Array]:
-        plant, stretch = self._setup.plant, self._search.stretch
+        plant, variables = self._setup.plant, self._problem.variables
         assert plant is not None
-        assert stretch is not None
-        found = sample_constants(plant, built(plant).true, self._start.inputs())
-        return {
-            "lipschitz": SUGGESTED_MARGIN * found[0] * stretch,
-            "smoothness": SUGGESTED_MARGIN * found[1] * stretch**2,
-        }
+        found = sample_constants(plant, built(plant).true, self._problem.start.inputs)
+        pairs = zip(CONSTANTS, found, strict=True)
+        return {name: variables.convert(name, SUGGESTED_MARGIN * value) for name, value in pairs}
 
     def _missing(self, method: str) -> list[str]:
-        own = self._settings["use_constants"] and self._search.stretch is not None
-        return [
-            name
-            for name in ("lipschitz", "smoothness")
-            if METHODS[method].needs_constants and self._settings[name] is None
-            if not own or self._setup.constant(name) is None
-        ]
+        if not METHODS[method].needs_constants:
+            return []
+        return [name for name, value in self._problem.constants.items() if value is None]
 
-    def _rollout(self, reading: Reading) -> tuple[Array, Array, Array]:
-        assert reading.trace is not None
-        return (*split_trace(reading.trace, self._setup.inputs), reading.constraints)
+
+def _rollout(reading: Reading) -> tuple[Array, Array, Array]:
+    assert reading.trajectory is not None
+    return reading.trajectory.inputs, reading.trajectory.states, reading.constraints

@@ -91,8 +91,9 @@ def progress(label: str, budget: int | None) -> Iterator[Callable[[Result], None
 
 
 def as_dict(record: Any) -> dict[str, Any]:
-    """A dataclass's fields, not copied."""
-    return {item.name: getattr(record, item.name) for item in fields(record)}
+    """A dataclass's fields, not copied, but for those that are kept out of JSON."""
+    names = (item.name for item in fields(record) if item.metadata.get("json", True))
+    return {name: getattr(record, name) for name in names}
 
 
 def _plain(value: Any) -> Any:

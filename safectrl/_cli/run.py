@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -10,21 +11,27 @@ from safectrl._cli.between import between_steps, report_run, save_between
 from safectrl._cli.output import Output, progress, went_well
 from safectrl._cli.stored import FIGURE, INPUTS, JOURNAL, load, save_inputs, save_plot
 from safectrl._cli.workers import executor
-from safectrl._control.optimize import ControlResult, optimize
+from safectrl._control.optimize import optimize_with
+from safectrl._control.result import ControlResult
 from safectrl._core.result import Status
-from safectrl._methods import DEFAULT_METHOD, METHODS
+from safectrl._core.settings import ControlSettings
+from safectrl._methods import METHODS
 from safectrl._rigs.setup import Setup
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     arguments.add_environment(parser)
     add = parser.add_argument
-    add("--method", default=DEFAULT_METHOD, help=f"{', '.join(METHODS)}; the first is the default")
+    add(
+        "--method",
+        default=ControlSettings.method,
+        help=f"{', '.join(METHODS)}; the first is the default",
+    )
     add("--option", metavar="KEY=VALUE", action="append", default=[], help="one of the method's")
     add(
         "--on-violation",
         choices=("stop", "enlarge"),
-        default="stop",
+        default=ControlSettings.on_violation,
         help="after an unsafe rollout: stop (the default), or enlarge the constants and go on",
     )
     add("--out", metavar="DIR", type=Path, help="for the journal and results; default: runs/ENV")
@@ -55,24 +62,13 @@ def main(args: Namespace, output: Output) -> bool:
 def _optimize(args: Namespace, setup: Setup) -> tuple[ControlResult, Path]:
     settings, folder = arguments.search_settings(args, setup), _folder(args)
     options, is_new = arguments.parse_options(args.option), not folder.exists()
+    settings = replace(settings, options=options, journal=folder / JOURNAL)
     try:
         with (
             executor(args.workers, args.scheduler) as pool,
             progress(args.method, args.max_evals) as bar,
         ):
-            result = optimize(
-                setup.env,
-                args.method,
-                **settings,
-                noise=args.noise,
-                noise_std=args.noise_std,
-                confidence=args.confidence,
-                on_violation=args.on_violation,
-                options=options,
-                callback=bar,
-                journal=folder / JOURNAL,
-                executor=pool,
-            )
+            result = optimize_with(setup.env, replace(settings, callback=bar, executor=pool))
     finally:
         if is_new:
             with suppress(OSError):  # it goes only if it is empty

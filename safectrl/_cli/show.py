@@ -24,7 +24,7 @@ def main(args: Namespace, output: Output) -> bool:
     run = stored.load(args.run)
     folder = args.out or _beside(args.run)
     files = {stored.FIGURE: stored.save_plot, stored.HISTORY: stored.save_history}
-    if run.layout is not None:
+    if run.signals is not None:
         files[stored.INPUTS] = stored.save_inputs
     make_folder(folder)
     for name, save in files.items():

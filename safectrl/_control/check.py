@@ -7,15 +7,14 @@ from typing import Literal
 import numpy as np
 from gymnasium.utils.env_checker import check_env
 
-from safectrl._control.encoding import Linear
-from safectrl._control.start import Start
+from safectrl._control.problem import CONSTANTS, ControlProblem
 from safectrl._core.arrays import Array, as_magnitude, one_each
 from safectrl._core.problem import constraint_name
 from safectrl._core.reading import Reading
 from safectrl._core.sample import SINGLE_PRECISION
 from safectrl._plants.constants import SUGGESTED_MARGIN, can_sample, sample_constants
 from safectrl._plants.declaration import built
-from safectrl._rigs.gymnasium import Rig, split_trace
+from safectrl._rigs.gymnasium import GymnasiumRig
 from safectrl._rigs.sensor_noise import noise_wrappers
 from safectrl._rigs.setup import Setup
 
@@ -37,21 +36,17 @@ class Report:
     suggested: dict[str, Array]
 
 
-def check(setup: Setup, x0: Array | None, suggest: bool, on_termination: str = "unsafe") -> Report:
-    start = Start(setup, x0, may_propose=setup.simulated)
-    inputs = start.inputs()
-    rig = Rig(start.guarded(), Linear.full(*inputs.shape), on_termination=on_termination)
+def check(problem: ControlProblem, suggest: bool) -> Report:
+    setup, inputs, rig = problem.setup, problem.start.inputs, problem.sequence_rig()
     first = rig.measure(inputs.ravel())
-    feasible = feasible_start(setup, first, start.proposed)
+    feasible = feasible_start(setup, first, problem.proposed)
     if feasible.verdict == "failed":
         return Report([feasible], {})
     sampled = None
-    stated = any(setup.constant(name) is not None for name in ("lipschitz", "smoothness"))
+    stated = any(setup.constant(name) is not None for name in CONSTANTS)
     if (plant := setup.whole_plant) and (suggest or (stated and can_sample(plant))):
         model = built(plant).true if setup.simulated else built(plant).nominal
-        sampled = dict(
-            zip(("lipschitz", "smoothness"), sample_constants(plant, model, inputs), strict=True)
-        )
+        sampled = dict(zip(CONSTANTS, sample_constants(plant, model, inputs), strict=True))
     findings = [
         feasible,
         _repeatable(setup, rig, inputs, first),
@@ -68,15 +63,16 @@ def feasible_start(setup: Setup, first: Reading, proposed: bool) -> Finding:
     origin = ""
     if proposed:
         origin = "Proposed from the nominal model, so this rollout had no guarantee. "
-    if first.trace is not None and first.tripped:
-        return Finding(name, "failed", f"{origin}The episode ended at step {len(first.trace) - 2}.")
+    if first.trajectory is not None and first.tripped:
+        last = first.trajectory.steps - 1
+        return Finding(name, "failed", f"{origin}The episode ended at step {last}.")
     if not first.finite:
         return Finding(name, "failed", f"{origin}Its rollout gave NaN or an infinite value.")
     if not values.size:
         return Finding(name, "note", "There are no constraints, so any input counts as safe.")
     values = _searched(setup, first)
     row = int(values.argmax())
-    nearest = constraint_name(setup.names(), row)
+    nearest = constraint_name(setup.names, row)
     if values[row] >= 0:
         detail = f"Not strictly feasible: {nearest} is {values[row]:z.4g}, not below 0."
         return Finding(name, "failed", origin + detail)
@@ -86,13 +82,13 @@ def feasible_start(setup: Setup, first: Reading, proposed: bool) -> Finding:
 
 def _searched(setup: Setup, first: Reading) -> Array:
     """The start's constraints, but for those that the search leaves to its bounds."""
-    assert first.trace is not None
+    assert first.trajectory is not None
     values = first.constraints.copy()
-    values[setup.rows_at_the_edge(split_trace(first.trace, setup.inputs)[0])] = -np.inf
+    values[setup.rows_at_the_edge(first.trajectory.inputs)] = -np.inf
     return values
 
 
-def _repeatable(setup: Setup, rig: Rig, inputs: Array, first: Reading) -> Finding:
+def _repeatable(setup: Setup, rig: GymnasiumRig, inputs: Array, first: Reading) -> Finding:
     name, order = "repeatability", "A, B, A" if setup.simulated else "A, A (no simulator, so no B)"
     try:
         if setup.simulated:
@@ -113,17 +109,17 @@ def _repeatable(setup: Setup, rig: Rig, inputs: Array, first: Reading) -> Findin
 
 def _rounding(setup: Setup, first: Reading) -> Finding:
     name, values = "float32 rounding", first.constraints
+    assert first.trajectory is not None
+    inputs, states = first.trajectory.inputs, first.trajectory.states
     if first.single:
-        assert first.trace is not None
-        error = SINGLE_PRECISION * np.nanmax(np.abs(first.trace))
+        error = SINGLE_PRECISION * np.nanmax(np.abs(np.append(states, inputs)))
         detail = f"The spaces are float32, so values round by about {error:.1g}."
         if -_searched(setup, first).max(initial=-np.inf) < 100 * error:
             return Finding(name, "failed", f"{detail} The start's margin leaves probes no room.")
         return Finding(name, "note", f"{detail} Probes are lengthened to survive that.")
-    # A value with few bits is exact in any precision, and proves nothing.
-    busy = values[np.frexp(values)[0] * 2**16 % 1 != 0]
-    states = np.zeros(0) if first.trace is None else first.trace[1:, : -setup.inputs].ravel()
-    for numbers in busy, states[np.frexp(states)[0] * 2**16 % 1 != 0]:
+    for measured in values, states[1:]:
+        # A value with few bits is exact in any precision, and proves nothing.
+        numbers = measured[np.frexp(measured)[0] * 2**16 % 1 != 0]
         if numbers.size > 2 and (numbers.astype(np.float32) == numbers).all():
             detail = "The spaces say float64, but the values are float32. Declare float32 spaces."
             return Finding(name, "failed", detail)
@@ -132,7 +128,7 @@ def _rounding(setup: Setup, first: Reading) -> Finding:
 
 def _constants(setup: Setup, sampled: dict[str, Array] | None, m: int) -> Finding:
     name, stated = "constants", {}
-    for key in ("lipschitz", "smoothness"):
+    for key in CONSTANTS:
         if (value := setup.constant(key)) is not None:
             stated[key] = one_each(as_magnitude(value, key), m, key, "constraint")
     if not stated:
@@ -146,9 +142,7 @@ def _constants(setup: Setup, sampled: dict[str, Array] | None, m: int) -> Findin
         excess = sampled[key] * (1 - SAMPLING_ERROR) - modelled - 1e-9 * sampled["lipschitz"]
         if excess.max(initial=0) > 0:
             row = int(excess.argmax())
-            detail = (
-                f"{key} of {constraint_name(setup.names(), row)} is stated as {values[row]:.4g}"
-            )
+            detail = f"{key} of {constraint_name(setup.names, row)} is stated as {values[row]:.4g}"
             return Finding(
                 name, "failed", f"{detail}, and the model reaches {sampled[key][row]:.4g}."
             )

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safectrl._control.encoding import Linear
 from safectrl._core.arrays import as_array
 from safectrl._core.reading import Answer
+from safectrl._core.settings import ControlSettings
+from safectrl._core.structure import InputMap
 from safectrl._plants.registry import Source
-from safectrl._rigs.gymnasium import Rig
+from safectrl._rigs.gymnasium import GymnasiumRig
 from safectrl._rigs.setup import Constraints, Setup
 
 
@@ -43,16 +44,18 @@ class RolloutOracle:
     def __init__(
         self,
         env: Source,
-        horizon: int | None = None,
-        constraints: Constraints | None = None,
-        seed: int = 0,
+        horizon: int | None = ControlSettings.horizon,
+        constraints: Constraints | None = ControlSettings.constraints,
+        seed: int = ControlSettings.seed,
         *,
-        reset_tolerance: float = 0.0,
-        on_termination: str = "unsafe",
+        reset_tolerance: float = ControlSettings.reset_tolerance,
+        on_termination: str = ControlSettings.on_termination,
     ) -> None:
+        settings = ControlSettings.among(locals())
         setup = Setup.of(env, horizon, constraints, seed)
         self._shape = (setup.horizon, setup.inputs)
-        self._rig = Rig(setup, Linear.full(*self._shape), reset_tolerance, on_termination)
+        controls = InputMap.full(*self._shape)
+        self._rig = GymnasiumRig(setup, controls, settings.reset_tolerance, settings.on_termination)
         weakref.finalize(self._rig, setup.close)
         with suppress(ValueError):  # a start that does not fit this horizon is no start
             if (start := setup.safe_start()) is not None:

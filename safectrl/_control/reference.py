@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from safectrl._core.arrays import Array
+from safectrl._core.settings import ControlSettings
 from safectrl._plants.declaration import built
 from safectrl._plants.registry import Source
 from safectrl._plants.shooting import solve
@@ -37,7 +38,9 @@ class Reference:
     message: str
 
 
-def reference(env: Source, model: str = "true", *, horizon: int | None = None) -> Reference:
+def reference(
+    env: Source, model: str = "true", *, horizon: int | None = ControlSettings.horizon
+) -> Reference:
     """Solve the control problem with the "true" or the "nominal" model known, by IPOPT.
 
     The solution is a local one. It is replayed on the plant's simulator, never on hardware,

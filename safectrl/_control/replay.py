@@ -1,18 +1,25 @@
 """Is a journal of this plant and this controller? Found out without a rollout."""
 
 import inspect
+from dataclasses import asdict, replace
 from numbers import Number
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from safectrl._control.signals import Signals
+from safectrl._control.variables import Variables
 from safectrl._core.arrays import Array
+from safectrl._core.problem import Problem
 from safectrl._core.reading import Reading
+from safectrl._core.structure import InputMap
+from safectrl._core.trajectory import Trajectory
 from safectrl._driver.journal import Contents
 from safectrl._plants.declaration import built
+from safectrl._plants.readings import declared_reading
 from safectrl._plants.simulator import PlantEnv
-from safectrl._rigs.gymnasium import Controls, split_trace
+from safectrl._rigs.gymnasium import Controls
 from safectrl._rigs.layers import depth_of, is_bare, seen_from
 from safectrl._rigs.sensor_noise import noise_wrappers
 from safectrl._rigs.setup import Setup
@@ -24,7 +31,41 @@ ROUNDING = 1e-9  # relative; machines differ in the last digits
 DEVIATIONS = 8  # of Gaussian noise, which one value in 1e15 passes
 
 
-def fingerprints(setup: Setup) -> dict[str, list[float]]:
+def describe(
+    setup: Setup, variables: Variables, start: Array | None, on_termination: str
+) -> dict[str, Any]:
+    """A Problem's `about`: all that plots, and a later check for the same problem, will need."""
+    spec = setup.env.spec
+    return {
+        "title": spec.id if spec else "",
+        "identity": {
+            "the environment": spec and spec.id,
+            "the horizon": setup.horizon,
+            "the seed": setup.seed,
+            "what is searched over": variables.label,
+            "a limit": setup.names,
+            "on_termination": on_termination,
+        },
+        "fingerprints": _plant_fingerprints(setup),
+        "fingerprint": _start_fingerprint(setup, variables.input_map, start).tolist(),
+        "layout": asdict(Signals.of(setup)),
+    }
+
+
+def _start_fingerprint(setup: Setup, controls: InputMap | None, start: Array | None) -> Array:
+    """Numbers that change if the inputs' meaning does, or the equations of a simulator."""
+    if controls is None or start is None:
+        return np.zeros(0)
+    parts = [start.ravel(), np.ravel([] if controls.gain is None else controls.gain)]
+    if setup.simulated and setup.plant is not None:
+        true = built(setup.plant).true
+        few = replace(true, steps=[*true.steps[:2], true.steps[-1]][: setup.horizon])
+        states, _, cost, constraints = few.simulate(lambda k, _: start[k])
+        parts += [states.ravel(), np.append(cost, constraints)]
+    return np.concatenate(parts)
+
+
+def _plant_fingerprints(setup: Setup) -> dict[str, list[float]]:
     """A declared plant's values at states and inputs where it is not at rest."""
     simulator = setup.env.unwrapped
     plant = simulator.plant if isinstance(simulator, PlantEnv) else setup.plant
@@ -50,26 +91,43 @@ def predates_fingerprints(stored: Contents) -> bool:
     return "fingerprints" not in stored.problem.about
 
 
-def what_differs(stored: Contents, setup: Setup, controls: Controls) -> str:
+def what_differs(stored: Contents, problem: Problem, setup: Setup, controls: Controls) -> str:
     """What would not give the stored rollouts again; empty if nothing is found."""
-    told = [entry.told for entry in stored.entries if entry.told]
-    told = [(x, r) for x, r in told if r.trace is not None and r.finite and not r.tripped]
-    cheapest = sorted(told, key=lambda pair: pair[1].cost)[:1]
-    for x, reading in [*(told[i] for i in _spread(len(told), MAX_REPLAYS)), *cheapest]:
-        assert reading.trace is not None
-        if reading.trace.shape[1] != gym.spaces.flatdim(setup.env.observation_space) + setup.inputs:
+    if not _same_settings(stored.problem, problem):
+        return ""  # the driver refuses the journal, and names the setting
+    widths = gym.spaces.flatdim(setup.env.observation_space), setup.inputs
+    for x, reading, trajectory in _to_replay(stored):
+        if (trajectory.states.shape[1], trajectory.inputs.shape[1]) != widths:
             return "the environment"
-        inputs, states = split_trace(reading.trace, setup.inputs)
-        if not _same_inputs(setup, controls, x, inputs, states):
+        if not _same_inputs(setup, controls, x, trajectory):
             return "the controller"
-        if not _same_simulation(setup, stored, reading, inputs, states):
+        if not _same_simulation(setup, stored, reading, trajectory):
             return "the plant"
-        if not _same_limits(setup, reading, inputs, states):
+        if not _same_limits(setup, reading, trajectory):
             return "a limit"
     return ""
 
 
-def _same_inputs(setup: Setup, controls: Controls, x: Array, inputs: Array, states: Array) -> bool:
+def _same_settings(stored: Problem, problem: Problem) -> bool:
+    was, now = stored.about.get("identity", {}), problem.about["identity"]
+    alike = all(was[name] == now[name] for name in now if name in was)
+    return bool(was) and alike and stored.x0.size == problem.x0.size
+
+
+def _to_replay(stored: Contents) -> list[tuple[Array, Reading, Trajectory]]:
+    """Rollouts that ran their course: some from all over the journal, and the cheapest."""
+    whole = [
+        (rollout.applied, reading, reading.trajectory)
+        for rollout in stored.rollouts
+        if rollout.applied is not None and (reading := rollout.reading) is not None
+        if reading.trajectory is not None and reading.finite and not reading.tripped
+    ]
+    cheapest = sorted(whole, key=lambda told: told[1].cost)[:1]
+    return [*(whole[i] for i in _spread(len(whole), MAX_REPLAYS)), *cheapest]
+
+
+def _same_inputs(setup: Setup, controls: Controls, x: Array, trajectory: Trajectory) -> bool:
+    inputs, states = trajectory.inputs, trajectory.states
     control = controls(x.copy())
     again = [control(k, _observation(setup, state)) for k, state in enumerate(states[:-1])]
     # Under feedback, an input of 0 is the difference of two terms as large as the variables.
@@ -79,8 +137,9 @@ def _same_inputs(setup: Setup, controls: Controls, x: Array, inputs: Array, stat
 
 
 def _same_simulation(
-    setup: Setup, stored: Contents, reading: Reading, inputs: Array, states: Array
+    setup: Setup, stored: Contents, reading: Reading, trajectory: Trajectory
 ) -> bool:
+    inputs, states = trajectory.inputs, trajectory.states
     if setup.plant is None or not setup.simulated or len(inputs) < setup.horizon:
         return True
     model, noise = built(setup.plant).true.first(setup.horizon), _noise(setup, stored)
@@ -98,19 +157,20 @@ def _same_simulation(
     )
 
 
-def _same_limits(setup: Setup, reading: Reading, inputs: Array, states: Array) -> bool:
+def _same_limits(setup: Setup, reading: Reading, trajectory: Trajectory) -> bool:
     """Limits that are computed from the stored observations, by a rig's plant or a function."""
-    env, values, steps = setup.env, reading.constraints, list(zip(states[1:], inputs, strict=True))
-    if len(inputs) < setup.horizon:
+    env, values = setup.env, reading.constraints
+    if trajectory.steps < setup.horizon:
         return True
-    if (model := setup.rig_model) is not None:
-        rows = np.concatenate([model.limits[k](*s).full() for k, s in enumerate(steps)], axis=None)
+    if setup.rig_plant is not None:
+        rows = declared_reading(setup.rig_plant, trajectory).constraints
         declared, values = np.split(values, [rows.size])
         if not seen_from(env, depth_of(env, "plant", setup.plant)) and not _close(rows, declared):
             return False
     function: Any = setup.constraints
     if not _self_contained(function) or seen_from(env, depth_of(env, "constraints", function)):
         return True
+    steps = zip(trajectory.states[1:], trajectory.inputs, strict=True)
     try:
         own = [function(_observation(setup, x), _in_space(setup.space, u), None) for x, u in steps]
     except Exception:  # it needs the info, which a journal does not keep
@@ -140,7 +200,7 @@ def _in_space(space: gym.Space[Any], values: Array) -> Any:
 
 
 def _noise(setup: Setup, stored: Contents) -> float:
-    sources: list[Any] = [stored.phases[-1][2], *noise_wrappers(setup.env)]
+    sources: list[Any] = [stored.phases[-1].assumptions, *noise_wrappers(setup.env)]
     return float(sum(np.max(s.noise) + DEVIATIONS * np.max(s.noise_std) for s in sources))
 
 

@@ -7,36 +7,60 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safectrl._control.encoding import Gains, Linear, knot_weights, lqr_gain
-from safectrl._control.parameterisations import Feedback, Knots, Policy
+from safectrl._control.parameterisations import (
+    Feedback,
+    Knots,
+    Over,
+    Policy,
+    PolicyMap,
+    knot_weights,
+    lqr_gain,
+)
 from safectrl._core.arrays import Array, as_array, as_magnitude, as_vector
 from safectrl._core.problem import MAX_JACOBIAN, MAX_VARIABLES
+from safectrl._core.structure import InputMap
 from safectrl._plants.declaration import built
 from safectrl._rigs.setup import Setup
 
-Over = Knots | Feedback | Policy | None
 EXPRESSED = 1e-12  # relative misfit below which the knots express the safe start in full
 # Rounding an offset this large to float32 moves an input as far as is allowed for a knot at 0.
 MAX_FLOAT32_OFFSET = 4.0
 
 
 @dataclass(frozen=True)
-class Search:
-    """`x0` is None until the states of the safe start are known; see `start_from`.
+class Variables:
+    """`x0` is None until the states of the safe start are known; see `corrections`.
 
     A unit step of the variables moves the input sequence by at most `stretch`, which converts
     the constants of the full sequence. It is None under feedback, where they say nothing.
     """
 
     label: str
-    controls: Linear | Gains
+    controls: InputMap | PolicyMap
     x0: Array | None
     bounds: object
     stretch: float | None
 
-    def start_from(self, inputs: Array, states: Array) -> Array:
+    @property
+    def input_map(self) -> InputMap | None:
+        """The controls, unless they are a user's policy."""
+        return self.controls if isinstance(self.controls, InputMap) else None
+
+    @property
+    def size(self) -> int:
+        if self.x0 is not None:
+            return self.x0.size
+        assert self.input_map is not None
+        return self.input_map.offset.size
+
+    def convert(self, name: str, constant: Array) -> Array:
+        """The full sequence's "lipschitz" or "smoothness", as it holds for these variables."""
+        assert self.stretch is not None
+        return constant * (self.stretch if name == "lipschitz" else self.stretch**2)
+
+    def corrections(self, inputs: Array, states: Array) -> Array:
         """The corrections v with which the feedback applies these inputs."""
-        assert isinstance(self.controls, Linear)
+        assert isinstance(self.controls, InputMap)
         assert self.controls.gain is not None
         return (inputs - states[:-1] @ self.controls.gain.T).ravel()
 
@@ -46,7 +70,7 @@ class Search:
             return
         if resolution is not np.float32 and not as_magnitude(resolution, "resolution").any():
             return
-        if isinstance(controls := self.controls, Gains):
+        if isinstance(controls := self.controls, PolicyMap):
             return  # it is the step of the gains
         if controls.gain is not None:
             raise ValueError("resolution has no use with a Feedback: a rig rounds u, and not v")
@@ -63,7 +87,7 @@ class Search:
 
     def check_provable(self, space: gym.spaces.Box) -> None:
         """Raise ValueError if the inputs round by more than a proof in the variables allows for."""
-        offset = self.controls.offset if isinstance(self.controls, Linear) else np.zeros(1)
+        offset = np.zeros(1) if self.input_map is None else self.input_map.offset
         if space.dtype == np.float32 and np.abs(offset).max() > MAX_FLOAT32_OFFSET:
             raise ValueError(
                 "these knots are too far from the safe start for a proof in float32. Use more "
@@ -71,7 +95,7 @@ class Search:
             )
 
 
-def check_size(over: Over, horizon: int, inputs: int = 1, constraints: int = 0) -> None:
+def check_search_size(over: Over, horizon: int, inputs: int = 1, constraints: int = 0) -> None:
     """Raise ValueError if the search is past the size limits, before anything is built for it."""
     if isinstance(over, Policy):
         variables = as_vector(over.gains, "gains").size
@@ -89,34 +113,34 @@ def check_size(over: Over, horizon: int, inputs: int = 1, constraints: int = 0) 
         )
 
 
-def search_over(
+def variables_over(
     over: Over, setup: Setup, safe_start: Callable[[], Array], may_be_fixed: bool = False
-) -> Search:
+) -> Variables:
     """`may_be_fixed` says that bounds are yet to come, which can leave fewer variables free."""
     if not may_be_fixed or isinstance(over, Knots):
         low, high = setup.limits
-        check_size(over, setup.horizon, int((low < high).sum()), len(setup.names()))
+        check_search_size(over, setup.horizon, int((low < high).sum()), len(setup.names))
     # A plant's simulator reports an input beyond its limits. A rig is never sent one.
     limits = None if setup.simulated else setup.limits
     if over is None:
         bounds = np.tile(setup.limits.T, (setup.horizon, 1))
-        full = Linear.full(setup.horizon, setup.inputs)
-        return Search("the full sequence", full, safe_start().ravel(), bounds, 1.0)
+        full = InputMap.full(setup.horizon, setup.inputs)
+        return Variables("the full sequence", full, safe_start().ravel(), bounds, 1.0)
     if isinstance(over, Knots):
         return _over_knots(over, setup, safe_start())
     if isinstance(over, Feedback):
         zero = np.zeros((setup.horizon, setup.inputs))
-        controls = Linear(zero, gain=_gain(over, setup, safe_start()), limits=limits)
-        return Search("corrections to a feedback", controls, None, None, None)
+        controls = InputMap(zero, gain=_gain(over, setup, safe_start()), limits=limits)
+        return Variables("corrections to a feedback", controls, None, None, None)
     if isinstance(over, Policy):
         gains = as_vector(over.gains, "gains")
-        return Search(
-            "a policy's gains", Gains(over, setup.inputs, limits), gains, over.bounds, None
+        return Variables(
+            "a policy's gains", PolicyMap(over, setup.inputs, limits), gains, over.bounds, None
         )
     raise ValueError(f"over must be None, or a Knots, Feedback or Policy, got {over!r:.60}")
 
 
-def _over_knots(knots: Knots, setup: Setup, start: Array) -> Search:
+def _over_knots(knots: Knots, setup: Setup, start: Array) -> Variables:
     weights, (low, high) = knot_weights(knots, setup.horizon), setup.limits
     if ((start < low) | (start > high)).any():
         raise ValueError(f"the safe start leaves the action space, {setup.space}")
@@ -129,8 +153,8 @@ def _over_knots(knots: Knots, setup: Setup, start: Array) -> Search:
     up = np.where(touches, (high - start)[:, None], np.inf).min(axis=0)
     bounds = np.column_stack([(values - down).ravel(), (values + up).ravel()])
     label = f"{knots.count} {'spline' if knots.spline else 'held'} knots"
-    controls = Linear(offset, weights, limits=setup.limits)  # against the last bit of rounding
-    return Search(label, controls, values.ravel(), bounds, float(np.linalg.norm(weights, 2)))
+    controls = InputMap(offset, weights, limits=setup.limits)  # against the last bit of rounding
+    return Variables(label, controls, values.ravel(), bounds, float(np.linalg.norm(weights, 2)))
 
 
 def _gain(feedback: Feedback, setup: Setup, start: Array) -> Array:

@@ -41,9 +41,9 @@ def sample_constants(plant: Plant, model: Model, start: Array) -> tuple[Array, A
         steps = DIFFERENCE / np.maximum(np.abs(slopes).max(axis=0, initial=0), 1)
         moved = np.array([jacobian(point + step).full() for step in np.diag(steps)])
         hessians = ((moved - slopes) / steps[:, None, None]).transpose(1, 0, 2)
-        bends = np.abs(np.linalg.eigvalsh(hessians + hessians.transpose(0, 2, 1))).max(axis=1) / 2
+        norms = np.abs(np.linalg.eigvalsh(hessians + hessians.transpose(0, 2, 1))).max(axis=1) / 2
         lipschitz = np.maximum(lipschitz, np.linalg.norm(slopes, axis=1))
-        smoothness = np.maximum(smoothness, bends)
+        smoothness = np.maximum(smoothness, norms)
     return lipschitz, smoothness
 
 

@@ -1,7 +1,8 @@
 """The one declaration of a plant, from which environment, references and plots all come."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from safectrl._core.arrays import Array, as_array, as_count, as_magnitude, as_vector, one_each
 from safectrl._core.interrupts import interruptible
 from safectrl._core.model import Model
-from safectrl._plants.equations import build_models
+from safectrl._plants.equations import Formulas, build_models
 from safectrl._plants.limit import EQUALITY, Constraint, Limit, band, rows_of
 from safectrl._plants.tracing import wants_step
 
@@ -84,6 +85,7 @@ class Built:
     rows: list[Constraint]
     true: Model
     nominal: Model
+    costs: list[Any]  # `costs[k](x, u)` of step k's input and the state that it leads to
     safe_start: Array | None
     lipschitz: Array | None
     smoothness: Array | None
@@ -131,9 +133,10 @@ def _build(plant: Plant) -> Built:
     bands = [band(limit, plant.horizon) for limit in plant.limits]
     _check_overlaps(plant, bands)
     rows = rows_of(bands, plant.horizon)
-    nominal, true = build_models(plant, rows, initial, _typical_input(plant, bands))
+    formulas = Formulas(**{item.name: getattr(plant, item.name) for item in fields(Formulas)})
+    nominal, true, costs = build_models(formulas, rows, initial, _typical_input(plant, bands))
     constants = (_constants(plant, rows, *pair) for pair in (("lipschitz", 1), ("smoothness", 0)))
-    return Built(bands, rows, true, nominal, _safe_start(plant, true), *constants)
+    return Built(bands, rows, true, nominal, costs, _safe_start(plant, true), *constants)
 
 
 def _check_names(plant: Plant) -> None:
@@ -142,8 +145,8 @@ def _check_names(plant: Plant) -> None:
         if not listed or not all(isinstance(item, str) and item.strip() for item in names):
             raise ValueError(f"{name} must be a list of names, or a dict from names to units")
     known = [*plant.states, *plant.inputs]
-    for name in (name for name in known if known.count(name) > 1):
-        raise ValueError(f"states and inputs need a name each, but {name!r} is used twice")
+    if repeated := [name for name, count in Counter(known).items() if count > 1]:
+        raise ValueError(f"states and inputs need a name each, but {repeated[0]!r} is used twice")
     limits = plant.limits
     if not isinstance(limits, list | tuple) or not all(isinstance(x, Limit) for x in limits):
         raise ValueError("limits must be a list of safectrl.Limit")
@@ -208,10 +211,11 @@ def _constants(plant: Plant, rows: list[Constraint], name: str, of_an_input: flo
         return one_each(as_magnitude(given, name), len(rows), name, "constraint")
     given = dict.fromkeys(plant.inputs, of_an_input) | dict(given)
     names = {limit.name for limit in plant.limits}
-    for key in sorted(names - set(given)):
-        raise ValueError(f"{name} has no entry for the limit {key!r}")
-    for key in set(given) - names - set(plant.inputs):
-        raise ValueError(f"{name} has an entry {key!r}; the limits are {', '.join(sorted(names))}")
+    if missing := names - set(given):
+        raise ValueError(f"{name} has no entry for the limit {min(missing)!r}")
+    if unknown := [key for key in given if key not in names and key not in plant.inputs]:
+        listed = ", ".join(sorted(names))
+        raise ValueError(f"{name} has an entry {unknown[0]!r}; the limits are {listed}")
     each = {
         key: one_each(as_magnitude(value, label), plant.horizon, label, "step")
         for key, value in given.items()

@@ -1,27 +1,44 @@
 """From a plant's functions to its nominal and its true model."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from safectrl._core.arrays import Array
 from safectrl._core.model import Model
-from safectrl._plants.limit import Constraint
+from safectrl._plants.limit import Constraint, Limit
 from safectrl._plants.tracing import trace, wants_step
-
-if TYPE_CHECKING:
-    from safectrl._plants.declaration import Plant
 
 MAX_UNLIKE_STEPS = 5_000  # each takes some milliseconds to trace and check
 SPREADS = (0.01, 0.1, 0.5, 1.0, 3.0)  # of the points where a trace is checked, relative to size
 
 
+@dataclass(frozen=True)
+class Formulas:
+    """The fields of a Plant that its equations are made from."""
+
+    states: Iterable[str]
+    inputs: Iterable[str]
+    dynamics: Callable[..., Any]
+    disturbance: Callable[..., Any] | None
+    dt: float | None
+    substeps: int
+    stage_cost: Callable[..., Any]
+    terminal_cost: Callable[..., Any] | None
+    limits: Sequence[Limit]
+    horizon: int
+
+
 def build_models(
-    plant: "Plant", rows: Sequence[Constraint], initial_state: Array, typical_input: Array
-) -> tuple[Model, Model]:
-    """The nominal and the true model. Steps that are alike share one function."""
+    plant: Formulas, rows: Sequence[Constraint], initial_state: Array, typical_input: Array
+) -> tuple[Model, Model, list[Any]]:
+    """The nominal model, the true one, and each step's cost from the state after it.
+
+    Steps that are alike share one function.
+    """
     kinds = _kinds_of_step(plant, rows)
     one_of_each = {kind: k for k, kind in enumerate(kinds)}
     if len(one_of_each) > MAX_UNLIKE_STEPS:
@@ -36,11 +53,13 @@ def build_models(
         steps, limits, slopes = zip(*(made[kind] for kind in kinds), strict=True)
         return Model(steps, limits, initial_state, slopes)
 
-    return model(true=False), model(true=True)
+    nominal, true = model(true=False), model(true=True)
+    costs = {kind: equations.cost_function(k) for kind, k in one_of_each.items()}
+    return nominal, true, [costs[kind] for kind in kinds]
 
 
 def _kinds_of_step(
-    plant: "Plant", rows: Sequence[Constraint]
+    plant: Formulas, rows: Sequence[Constraint]
 ) -> list[tuple[int, tuple[Constraint, ...]]]:
     """For each step, what sets its equations apart, and its rows."""
     pieces = [plant.dynamics, plant.disturbance, plant.stage_cost, *(x.of for x in plant.limits)]
@@ -66,7 +85,7 @@ def _points_around(centre: Array, random: np.random.Generator) -> Array:
 class _Equations:
     """Traces each of a plant's functions once, or once a step if it takes the step number."""
 
-    def __init__(self, plant: "Plant", state: Array, inputs: Array) -> None:
+    def __init__(self, plant: Formulas, state: Array, inputs: Array) -> None:
         self._plant, random = plant, np.random.default_rng(0)
         self._x, self._u = ca.SX.sym("x", state.size), ca.SX.sym("u", inputs.size)
         self._points = [_points_around(centre, random) for centre in (state, inputs)]
@@ -82,6 +101,9 @@ class _Equations:
         outputs = [after, *ca.substitute([cost, values], [x], [after])]
         step = ca.Function("step", [x, u], [ca.densify(output) for output in outputs])
         return step, ca.Function("limits", [x, u], [values]), slope
+
+    def cost_function(self, k: int) -> Any:
+        return ca.Function("cost", [self._x, self._u], [self._cost(k)])
 
     def _motion(self, k: int, true: bool) -> tuple[Any, Any]:
         """The state after the step and, of a continuous plant, its rate as a function."""

@@ -90,8 +90,8 @@ class _Call:
         except (TypeError, ValueError, RuntimeError):
             raise self._fault(f"must return numbers, got {value!r:.60}") from None
         if column.numel() != self.size:
-            wanted = "one number" if self.size == 1 else f"{self.size} values, one per state"
-            raise self._fault(f"must return {wanted}, got {column.numel()}")
+            expected = "one number" if self.size == 1 else f"{self.size} values, one per state"
+            raise self._fault(f"must return {expected}, got {column.numel()}")
         return column
 
     def checked(self, column: Any, symbols: Sequence[Any], points: Sequence[Array]) -> Any:

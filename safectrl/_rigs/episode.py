@@ -1,4 +1,4 @@
-"""One episode, with each limit judged on the steps of the layer that states it."""
+"""One episode, with each limit evaluated on the steps of the layer that states it."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,12 +10,13 @@ import gymnasium as gym
 import numpy as np
 
 from safectrl._core.arrays import Array, as_array
+from safectrl._core.model import Controller
 from safectrl._core.reading import InvalidReading
+from safectrl._core.trajectory import Trajectory
+from safectrl._plants.readings import limit_values
 from safectrl._rigs.layers import Env, Step, depth_of, intercepted, layers, seen_from
 from safectrl._rigs.sensor_noise import SensorNoise
 from safectrl._rigs.setup import Setup
-
-Controller = Callable[[int, Any], Any]  # (step, observation) to that step's inputs
 
 RESET = ("observation", "info")
 STEP = ("observation", "reward", "terminated", "truncated", "info")
@@ -29,8 +30,8 @@ CHANGED_ACTIONS = (
 class Episode:
     """Resets the environment when it is made, and is then `run` once.
 
-    `declared` has a row per step of a rig's plant's limits. `rows` holds the environment's own
-    constraints, a row for each step that their layer took, which may be several for one input.
+    `rows` holds the environment's own constraints, a row for each step that their layer took,
+    which may be several for one input. `widths` has the number of their values for each input.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -38,10 +39,11 @@ class Episode:
         self._observation, _ = _answer(setup.env.reset(seed=setup.seed), "reset", RESET)
         self.states = [flat(setup.env, self._observation)]
         self.inputs: list[Array] = []
-        self.declared: list[Array] = []
+        self.costs: list[float] = []
         self.rows: list[Array] = []
-        self.width = 0  # the most values in `rows` that one input gave
+        self.widths: list[int] = []
         self.cost, self.terminated = 0.0, False
+        self._at_rig: list[tuple[Array, Array]] = []  # each input there, and the state it led to
         self._guarded_steps = 0
         self._reported: list[list[Array]] = []  # by each layer, since the last input
 
@@ -57,10 +59,18 @@ class Episode:
                 "Pass constraints= for what the outermost wrapper returns"
             )
 
-    @property
-    def trace(self) -> Array:
-        """A row per state: the observation, then the input applied to it."""
-        return np.hstack([self.states, [*self.inputs, np.full(self._setup.inputs, np.nan)]])
+    def trajectory(self, constraint_steps: Array) -> Trajectory:
+        inputs, states, costs = map(np.array, (self.inputs, self.states, self.costs))
+        return Trajectory(inputs, states, costs, constraint_steps)
+
+    def declared_rows(self) -> list[Array]:
+        """The limits of a rig's plant at each step, on what the rig itself took and gave."""
+        if (plant := self._setup.rig_plant) is None:
+            return []
+        inputs, states = zip(*self._at_rig, strict=True)
+        return limit_values(
+            plant, Trajectory(np.array(inputs), np.array([self.states[0], *states]))
+        )
 
     def _step(self, inputs: Any) -> bool:
         """Apply one input. True if that ended the episode."""
@@ -73,10 +83,11 @@ class Episode:
         self.states.append(flat(setup.env, self._observation))
         if setup.constraints is None:
             self.rows += self._from_info(info)
-        if setup.rig_model is not None and len(self.declared) != len(self.inputs):
+        if setup.rig_plant is not None and len(self._at_rig) != len(self.inputs):
             raise _not_step_for_step()
-        self.width = max(self.width, sum(row.size for row in self.rows[known:]))
-        self.cost, self.terminated = self.cost - float(reward), bool(terminated)
+        self.widths.append(sum(row.size for row in self.rows[known:]))
+        self.costs.append(-float(reward))
+        self.cost, self.terminated = self.cost + self.costs[-1], bool(terminated)
         return bool(terminated or truncated)
 
     @contextmanager
@@ -85,13 +96,13 @@ class Episode:
         listeners: list[tuple[int, Callable[[Step, Any], Any]]] = []
         if setup.constraints is not None:
             depth = seen_from(env, depth_of(env, "constraints", setup.constraints))
-            listeners.append((depth, partial(self._judge_own, depth)))
+            listeners.append((depth, partial(self._note_constraints, depth)))
         else:
             inner = range(1, len(self._layers))
             listeners += [(depth, partial(self._note_info, depth)) for depth in inner]
-        if setup.rig_model is not None:
+        if setup.rig_plant is not None:
             depth = seen_from(env, depth_of(env, "plant", setup.plant))
-            listeners.append((depth, partial(self._judge_declared, depth)))
+            listeners.append((depth, partial(self._note_rig_step, depth)))
         if guarded_depth:
             listeners.append((guarded_depth, self._guard))
         with ExitStack() as stack:
@@ -106,20 +117,19 @@ class Episode:
             raise InvalidReading(CHANGED_ACTIONS)
         return step(action)
 
-    def _judge_own(self, depth: int, step: Step, action: Any) -> Any:
+    def _note_constraints(self, depth: int, step: Step, action: Any) -> Any:
         assert self._setup.constraints is not None
         answer = step(deepcopy(action))
         observation, info = self._measured(depth, answer)
         self.rows.append(_row(self._setup.constraints(observation, action, info)))
         return answer
 
-    def _judge_declared(self, depth: int, step: Step, action: Any) -> Any:
-        assert self._setup.rig_model is not None
-        if (k := len(self.declared)) >= len(self.inputs):
+    def _note_rig_step(self, depth: int, step: Step, action: Any) -> Any:
+        if len(self._at_rig) >= len(self.inputs):
             raise _not_step_for_step()
         u, answer = np.array(action, np.float64).ravel(), step(action)
         x = flat(self._layers[depth], self._measured(depth, answer)[0])
-        self.declared.append(self._setup.rig_model.limits[k](x, u).full().ravel())
+        self._at_rig.append((u, x))
         return answer
 
     def _note_info(self, depth: int, step: Step, action: Any) -> Any:
@@ -142,7 +152,7 @@ class Episode:
         inner = max(self._reported, key=len)
         if "constraints" in info:
             return [*map(_row, inner[:-1]), _row(info["constraints"])]
-        if inner or self._setup.rig_model is not None:
+        if inner or self._setup.rig_plant is not None:
             return [*map(_row, inner)]
         raise InvalidReading(
             'the environment gives no info["constraints"]; pass constraints=, a function of '

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from safectrl._core.arrays import Array, as_magnitude
+from safectrl._core.model import Controller
 from safectrl._core.reading import Instrument, Reading
 from safectrl._rigs.copies import pack, unpack
-from safectrl._rigs.episode import Controller, Episode
+from safectrl._rigs.episode import Episode
 from safectrl._rigs.layers import uses_float32
 from safectrl._rigs.sensor_noise import noise_wrappers
 from safectrl._rigs.setup import Setup
@@ -22,7 +23,7 @@ from safectrl._rigs.setup import Setup
 Controls = Callable[[Array], Controller]  # a point of the search to its controller
 
 NOT_REACHED = 1.0  # the value of a constraint at a step that the episode did not live to see
-_IN_WORKER: dict[str, "Rig"] = {}  # the rig that this process was last sent, by its token
+_IN_WORKER: dict[str, "GymnasiumRig"] = {}  # the rig that this process was last sent, by its token
 
 
 @dataclass(frozen=True)
@@ -35,25 +36,19 @@ class Baseline:
     point: Array | None = None  # the start, if the first reading may not tell how it ends
 
 
-class Rig(Instrument):
-    """Each reading's trace has a row per state: the observation, then the input applied to it.
+class GymnasiumRig(Instrument):
+    """Takes readings from a Gymnasium environment; a trajectory's states are its observations.
 
     A rollout uses the user's environment if that is free, and otherwise a copy. The first reading
     is taken for the safe start's. `close()` closes the copies.
     """
 
     def __init__(
-        self,
-        setup: Setup,
-        controls: Controls,
-        reset_tolerance: float = 0.0,
-        on_termination: str = "unsafe",
+        self, setup: Setup, controls: Controls, reset_tolerance: float, on_termination: str
     ) -> None:
-        if on_termination not in ("unsafe", "done"):
-            raise ValueError(f"on_termination must be 'unsafe' or 'done', got {on_termination!r}")
         self._tolerance = float(as_magnitude(reset_tolerance, "reset_tolerance").max())
         self._on_termination, self._baseline = on_termination, Baseline()
-        self._original = (setup, controls)
+        self._original, self._horizon = (setup, controls), setup.horizon
         self._idle: list[tuple[Setup, Controls]] = []  # copies
         self._packed: bytes | None = None
         self._token, self._original_in_use = secrets.token_hex(8), threading.Lock()
@@ -76,10 +71,10 @@ class Rig(Instrument):
 
     def notice(self, reading: Reading) -> None:
         known = self._baseline
-        if reading.trace is None:
+        if reading.trajectory is None:
             return
         if known.observation is None:
-            known = replace(known, observation=reading.trace[0, : -self._original[0].inputs])
+            known = replace(known, observation=reading.trajectory.states[0])
         if known.size is None and not reading.tripped:
             known = replace(known, size=reading.constraints.size)
         if known.terminates is None and known.point is None and not reading.tripped:
@@ -113,7 +108,7 @@ class Rig(Instrument):
 
     def _depends_on_start(self, episode: Episode, x: Array) -> bool:
         """Is the episode safe just if the start's terminates too, which is yet to be seen?"""
-        known, whole = self._baseline, len(episode.inputs) == self._original[0].horizon
+        known, whole = self._baseline, len(episode.inputs) == self._horizon
         if known.terminates is not None or known.point is None or self._on_termination == "done":
             return False
         return episode.terminated and whole and not np.array_equal(x, known.point)
@@ -121,22 +116,23 @@ class Rig(Instrument):
     def _reading(self, setup: Setup, episode: Episode) -> Reading:
         tripped, missed = self._trip(episode), setup.horizon - len(episode.inputs)
         self.ended_early |= bool(tripped and missed)
-        limits = [] if setup.rig_model is None else setup.rig_model.limits[: setup.horizon]
-        declared = _filled(episode.declared, sum(f.numel_out(0) for f in limits), bool(tripped))
+        count = setup.constraint_steps.size
+        declared = _filled(episode.declared_rows(), count if setup.rig_plant else 0, bool(tripped))
         size = 0
         if missed or episode.terminated:
-            expected = len(setup.names()) if setup.simulated else episode.width * setup.horizon
+            expected = count if setup.simulated else max(episode.widths) * setup.horizon
             size = expected if self._baseline.size is None else self._baseline.size - declared.size
         values = np.append(declared, _filled(episode.rows, size, bool(tripped)))
         if tripped:  # so that the values alone show it, though no step was missed
             values[-1:] = np.maximum(values[-1:], NOT_REACHED)
         single = uses_float32(setup.env)
-        return Reading(episode.cost, values, single, episode.trace, tripped, episode.terminated)
+        trajectory = episode.trajectory(_constraint_steps(setup, episode, values.size))
+        return Reading(episode.cost, values, single, trajectory, tripped, episode.terminated)
 
     def _trip(self, episode: Episode) -> str:
         """How the episode ended, if that makes it unsafe."""
         step = len(episode.inputs) - 1
-        early = len(episode.inputs) < self._original[0].horizon
+        early = len(episode.inputs) < self._horizon
         if not episode.terminated:
             return f"the episode was truncated at step {step}" if early else ""
         if self._on_termination == "done":
@@ -168,9 +164,16 @@ class Rig(Instrument):
         return _in_worker, (self._token, self.packed(), settings, self._baseline)
 
 
-def split_trace(trace: Array, inputs: int) -> tuple[Array, Array]:
-    """The inputs (steps, inputs) and the states (steps + 1, states) of a trace."""
-    return trace[:-1, -inputs:].copy(), trace[:, :-inputs].copy()
+def _constraint_steps(setup: Setup, episode: Episode, size: int) -> Array:
+    """The step of each of `size` constraints. Those not reached share the steps that are left."""
+    if setup.plant is not None and size == setup.constraint_steps.size:
+        return setup.constraint_steps
+    taken = len(episode.widths)
+    known = np.repeat(np.arange(taken), episode.widths)
+    if setup.rig_plant is not None:
+        known = np.append(setup.constraint_steps, known)
+    rest = np.floor(np.linspace(taken, setup.horizon, size - known.size, endpoint=False))
+    return np.append(known, np.minimum(rest, setup.horizon - 1))
 
 
 def _filled(rows: list[Array], size: int, tripped: bool) -> Array:
@@ -182,11 +185,13 @@ def _filled(rows: list[Array], size: int, tripped: bool) -> Array:
     )
 
 
-def _in_worker(token: str, packed: bytes, settings: tuple[float, str], baseline: Baseline) -> Rig:
+def _in_worker(
+    token: str, packed: bytes, settings: tuple[float, str], baseline: Baseline
+) -> GymnasiumRig:
     """A worker builds its environment once, and closes it for the next run's or when it exits."""
     if (rig := _IN_WORKER.get(token)) is None:
         setup, controls = _copy(packed)
-        rig = Rig(setup, controls, *settings)
+        rig = GymnasiumRig(setup, controls, *settings)
         rig._packed, rig._baseline = packed, baseline
         Finalize(rig, setup.env.close, exitpriority=0)  # a pool's workers skip atexit
         _IN_WORKER.clear()

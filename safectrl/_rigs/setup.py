@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
 
 from safectrl._core.arrays import Array, as_count
-from safectrl._core.model import Model
 from safectrl._core.problem import MAX_JACOBIAN
-from safectrl._plants.declaration import Plant, as_sequence, built
+from safectrl._core.settings import ControlSettings
+from safectrl._plants.declaration import Plant, as_sequence, built, common_band
+from safectrl._plants.limit import Constraint
 from safectrl._plants.registry import Source, make
 from safectrl._plants.simulator import PlantEnv
 from safectrl._rigs.layers import Env, layers, states_itself
+from safectrl._rigs.sensor_noise import noise_wrappers
 
 Constraints = Callable[[Any, Any, dict[str, Any]], Any]
 
@@ -42,7 +45,7 @@ class Setup:
         source: Source,
         horizon: int | None = None,
         constraints: Constraints | None = None,
-        seed: int = 0,
+        seed: int = ControlSettings.seed,
     ) -> Self:
         horizon = None if horizon is None else _as_horizon(horizon)
         if constraints is not None and not callable(constraints):
@@ -94,9 +97,24 @@ class Setup:
         return self.plant if self.plant and self.plant.horizon == self.horizon else None
 
     @property
-    def rig_model(self) -> Model | None:
-        """The nominal model of a rig, whose limits are then checked on the rig's observations."""
-        return None if self.plant is None or self.simulated else built(self.plant).nominal
+    def rig_plant(self) -> Plant | None:
+        """The plant of a rig, whose limits are then checked on the rig's observations."""
+        return None if self.simulated else self.plant
+
+    @cached_property
+    def names(self) -> list[str]:
+        """What the plant's constraints are called. Any of a rig's own come after them."""
+        limits = self.plant.limits if self.plant else []
+        return [
+            f"{limits[row.limit].name} {'<=' if row.sign > 0 else '>='} {row.bound:g} "
+            f"at step {row.step}"
+            for row in self._rows()
+        ]
+
+    @cached_property
+    def constraint_steps(self) -> Array:
+        """The step of each of the plant's constraints."""
+        return np.array([row.step for row in self._rows()], dtype=np.float64)
 
     def safe_start(self) -> Array | None:
         """The environment's safe inputs (horizon, inputs), if it names any."""
@@ -117,6 +135,20 @@ class Setup:
             return None
         return getattr(owner, name) if _own_horizon(owner) in (None, self.horizon) else None
 
+    def noise(self, noise: Any, noise_std: Any) -> tuple[Any, Any]:
+        """The noise that was passed, or else what SensorNoise adds."""
+        wrappers = noise_wrappers(self.env)
+        from_observations = self.constraints is not None or self.rig_plant is not None
+        if wrappers and from_observations and noise is None and noise_std is None:
+            raise ValueError(
+                "pass noise or noise_std: what SensorNoise does to constraints that are computed "
+                "from the observations depends on their functions"
+            )
+        return (
+            sum(wrapper.noise for wrapper in wrappers) if noise is None else noise,
+            sum(wrapper.noise_std for wrapper in wrappers) if noise_std is None else noise_std,
+        )
+
     def depth(self, fact: str) -> int:
         """How many wrappers lie above the layer that states a fact, itself or by its plant."""
         owner = _owner(self.env, fact) if _stated(self.env, fact) is not None else None
@@ -127,24 +159,25 @@ class Setup:
         """The input limits that `inputs` lie on, and that are the action space's own."""
         if (plant := self.plant) is None:
             return []
+        columns, edges = {name: j for j, name in enumerate(plant.inputs)}, self.limits
         return [
             index
             for index, row in enumerate(built(plant).rows)
-            for j, name in enumerate(plant.inputs)
-            if name == plant.limits[row.limit].name and row.step < len(inputs)
-            if inputs[row.step, j] == row.bound == self.limits[int(row.sign > 0), j]
+            if row.step < len(inputs)
+            and (j := columns.get(plant.limits[row.limit].name)) is not None
+            and inputs[row.step, j] == row.bound == edges[int(row.sign > 0), j]
         ]
 
-    def names(self) -> list[str]:
-        """What the plant's constraints are called. Any of a rig's own come after them."""
+    def touches_a_limit(self, inputs: Array) -> bool:
+        """Does any of `inputs` (steps, inputs) lie on a limit of the plant's?"""
         if (plant := self.plant) is None:
-            return []
-        return [
-            f"{plant.limits[row.limit].name} {'<=' if row.sign > 0 else '>='} {row.bound:g} "
-            f"at step {row.step}"
-            for row in built(plant).rows
-            if row.step < self.horizon
-        ]
+            return False
+        bands = (common_band(plant, built(plant).bands, name) for name in plant.inputs)
+        return any((band[:, : len(u)] == u).any() for band, u in zip(bands, inputs.T, strict=True))
+
+    def _rows(self) -> list[Constraint]:
+        rows = built(self.plant).rows if self.plant else []
+        return [row for row in rows if row.step < self.horizon]
 
 
 def _check_actions(space: gym.Space[Any]) -> None:

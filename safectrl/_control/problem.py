@@ -1,0 +1,238 @@
+"""A control problem: the plant, the variables, the start and the bounds, wired together once."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from safectrl._certificates.assumptions import Assumptions
+from safectrl._control.parameterisations import Policy
+from safectrl._control.replay import describe, predates_fingerprints, what_differs
+from safectrl._control.result import ControlResult, with_trajectory
+from safectrl._control.variables import Variables, check_search_size, variables_over
+from safectrl._core.arrays import Array, as_count, as_magnitude
+from safectrl._core.problem import Problem, as_bounds
+from safectrl._core.reading import Reading
+from safectrl._core.result import Result
+from safectrl._core.settings import ControlSettings, Settings
+from safectrl._core.structure import InputMap, Structure
+from safectrl._core.trajectory import Trajectory
+from safectrl._driver.journal import check_free, read
+from safectrl._plants.declaration import as_sequence, built
+from safectrl._plants.readings import declared_reading
+from safectrl._plants.registry import Source
+from safectrl._plants.shooting import propose_start
+from safectrl._rigs.gymnasium import Controls, GymnasiumRig
+from safectrl._rigs.setup import Setup
+
+CONSTANTS = ("lipschitz", "smoothness")
+
+
+@dataclass(frozen=True)
+class Start:
+    """The safe `inputs` (horizon, inputs). If `proposed` from the model, they are a hope."""
+
+    inputs: Array
+    proposed: bool = False
+
+
+class ControlProblem:
+    """Each part is worked out when it is first asked for. Only `first_point` may run a rollout.
+
+    Leaving a `with` block closes the environment if it was made from the `source`. A Setup is
+    taken as it is, with its own horizon, constraints and seed, and stays open.
+    """
+
+    def __init__(self, source: Source | Setup, settings: ControlSettings) -> None:
+        if isinstance(source, Setup):
+            self.setup = replace(source, made=False)
+        else:
+            if settings.horizon is not None and settings.bounds is None:  # before a long build
+                check_search_size(settings.over, as_count(settings.horizon, "horizon"))
+            self.setup = Setup.of(source, settings.horizon, settings.constraints, settings.seed)
+        self._given = settings
+        self._has_start = not isinstance(settings.over, Policy)  # which starts from its gains
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.setup.close()
+
+    @cached_property
+    def start(self) -> Start:
+        """The caller's safe sequence, or the environment's, or one proposed from the model."""
+        setup = self.setup
+        if self._given.x0 is not None:
+            return Start(as_sequence(self._given.x0, setup.horizon, setup.inputs, "x0"))
+        if (own := setup.safe_start()) is not None:
+            return Start(own)
+        if setup.plant is None or not self._given.use_nominal:
+            raise ValueError(
+                f"no safe start is known. Give inputs of shape ({setup.horizon}, {setup.inputs}) "
+                "as x0, safe_start or --start."
+            )
+        return Start(propose_start(setup.plant, setup.names)[: setup.horizon], proposed=True)
+
+    @property
+    def proposed(self) -> bool:
+        return self._has_start and self.start.proposed
+
+    @cached_property
+    def variables(self) -> Variables:
+        over, may_be_fixed = self._given.over, self._given.bounds is not None
+        return variables_over(over, self.setup, lambda: self.start.inputs, may_be_fixed)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """(d, 2). Passed bounds only narrow the variables' own, beyond which inputs saturate."""
+        both = (self.variables.bounds, self._given.bounds)
+        lows, highs = zip(*(as_bounds(one, self.variables.size) for one in both), strict=True)
+        return np.column_stack([np.maximum(*lows), np.minimum(*highs)])
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        """Lipschitz and smoothness in the variables: passed, inherited, or else None."""
+        return {name: getattr(self._given, name) for name in CONSTANTS} | self._inherited
+
+    @cached_property
+    def settings(self) -> ControlSettings:
+        """The settings that were given, completed from the environment."""
+        given = self._given
+        self.variables.check_resolution(given.resolution)
+        noise, noise_std = self.setup.noise(given.noise, given.noise_std)
+        settings = replace(
+            given,
+            **self.constants,
+            noise=noise,
+            noise_std=noise_std,
+            bounds=self.bounds,
+            constraint_names=self.setup.names,
+        )
+        assumptions = Assumptions.of(settings)
+        if not assumptions.missing and not assumptions.noise.any():
+            self.variables.check_provable(self.setup.space)
+        return settings
+
+    @property
+    def structure(self) -> Structure:
+        plant, horizon = self.setup.plant, self.setup.horizon
+        model = built(plant).nominal.first(horizon) if plant and self._given.use_nominal else None
+        return Structure(horizon, self.variables.input_map, model)
+
+    @cached_property
+    def first_point(self) -> tuple[Array, Reading | None]:
+        """x0 in the variables, and the reading there if it took a rollout to find it."""
+        if not self._has_start and self._given.x0 is not None:
+            raise ValueError("x0 has no use with a Policy, which starts from its own gains")
+        if self.variables.x0 is not None:
+            return self.variables.x0, None
+        if (journal := self._given.journal) is not None:
+            if (stored := read(Path(journal))) is not None:
+                return stored.problem.x0, None  # the journal is checked against the start later
+            check_free(Path(journal))  # before a rollout that it could not record
+        inputs, states, reading = self._follow_start()
+        return self.variables.corrections(inputs, states), reading
+
+    @cached_property
+    def for_driver(self) -> Problem:
+        setup, variables = self.setup, self.variables
+        problem = Problem.parse(self.first_point[0], self.settings)
+        if setup.space.dtype == np.float32 and variables.stretch == 1.0:
+            problem = problem.in_single_precision()
+        inputs = self.start.inputs if self._has_start else None
+        about = describe(setup, variables, inputs, self._given.on_termination)
+        bounded = variables.stretch is not None  # so that no input can leave the action space
+        implied = setup.rows_at_the_edge(self.start.inputs) if bounded else []
+        return replace(
+            problem, about=about, proposed=self.proposed, implied=implied, more_constraints=True
+        )
+
+    def rig(self, guard_constants: bool = True) -> GymnasiumRig:
+        """Runs points of the variables. No wrapper may change the actions above a layer whose
+        start is used or, with `guard_constants`, whose constants are."""
+        depth = max(map(self.setup.depth, self._inherited), default=0) if guard_constants else 0
+        return self._rig(self.variables.controls, depth)
+
+    def sequence_rig(self) -> GymnasiumRig:
+        """Runs whole input sequences, flattened."""
+        return self._rig(InputMap.full(self.setup.horizon, self.setup.inputs))
+
+    def reading(self, trajectory: Trajectory) -> Reading:
+        """The cost and constraints that the plant's declaration gives to a trajectory."""
+        if self.setup.plant is None:
+            raise ValueError("the cost and limits of a trajectory need a model: declare a Plant")
+        return declared_reading(self.setup.plant, trajectory)
+
+    def check_size(self) -> None:
+        """Raise ValueError, without a rollout, if the problem is too large to search."""
+        settings = Settings(bounds=self.bounds, constraint_names=self.setup.names)
+        Problem.parse(np.clip(0, *self.bounds.T), settings).check_size(len(self.setup.names))
+
+    def check_journal(self, rig: GymnasiumRig) -> None:
+        """Raise ValueError if the stored rollouts are of another plant or controller."""
+        problem, journal = self.for_driver, self._given.journal
+        if journal is None or (stored := read(Path(journal))) is None:
+            return
+        if culprit := what_differs(stored, problem, self.setup, self.variables.controls):
+            raise ValueError(
+                f"the journal {Path(journal)} is of another problem: {culprit} differs, and would "
+                "not give the stored rollouts. Restore it, or start a new journal."
+            )
+        if predates_fingerprints(stored):
+            rig.fall_back_on(stored.problem.x0)
+
+    def advice_on_start(self, ended_early: bool) -> str:
+        """What to add to the message that the start is not safe."""
+        if ended_early:
+            return (
+                " Its episode ended before the horizon, which counts as unsafe. "
+                "If it terminates at a goal, pass on_termination='done'."
+            )
+        if self.proposed:
+            return (
+                " It was proposed from the nominal model, with no guarantee, and its one "
+                "rollout broke that limit. Give a start that is known to be safe."
+            )
+        if self._has_start and self.setup.touches_a_limit(self.start.inputs):
+            return " An input lies on its limit: move it a little inside."
+        return ""
+
+    def result(self, result: Result, best: Reading | None) -> ControlResult:
+        unused = self.variables.stretch is None and self.setup.constant("smoothness") is not None
+        if unused and Assumptions.of(self.settings).missing:
+            note = f" The environment's constants do not hold for {self.variables.label}."
+            result = replace(result, message=result.message + note)
+        return with_trajectory(result, best, self.setup.inputs)
+
+    @cached_property
+    def _inherited(self) -> dict[str, Array]:
+        """The environment's constants in the variables, for those that were not passed."""
+        if self.variables.stretch is None or not self._given.use_constants:
+            return {}
+        return {
+            name: self.variables.convert(name, as_magnitude(own, name))
+            for name in CONSTANTS
+            if getattr(self._given, name) is None and (own := self.setup.constant(name)) is not None
+        }
+
+    def _rig(self, controls: Controls, search_depth: int = 0) -> GymnasiumRig:
+        given = self._given
+        start_depth = self.setup.depth("safe_start") if self._has_start and given.x0 is None else 0
+        setup = replace(self.setup, start_depth=start_depth, search_depth=search_depth)
+        return GymnasiumRig(setup, controls, given.reset_tolerance, given.on_termination)
+
+    def _follow_start(self) -> tuple[Array, Array, Reading | None]:
+        """The start's inputs and states: on the model if it proposed them, or else measured."""
+        inputs = self.start.inputs
+        if self.proposed and (model := self.structure.model) is not None:
+            return inputs, model.simulate(lambda k, _: inputs[k])[0], None
+        reading = self.sequence_rig().measure(inputs.ravel(), 0)
+        assert reading.trajectory is not None
+        applied, states = reading.trajectory.inputs, reading.trajectory.states
+        if reading.tripped or not np.isfinite(np.hstack([states[:-1], applied])).all():
+            raise ValueError("the start is not safe: its episode ended early or gave NaN")
+        states = np.pad(states, [(0, len(inputs) - len(applied)), (0, 0)], mode="edge")
+        return np.vstack([applied, inputs[len(applied) :]]), states, reading

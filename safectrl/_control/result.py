@@ -1,0 +1,34 @@
+"""The outcome of a control run."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from safectrl._core.arrays import Array
+from safectrl._core.reading import Reading
+from safectrl._core.result import Result
+from safectrl._rigs.gymnasium import NOT_REACHED
+
+ENDED_EARLY = (
+    " An episode that terminated or ended early counts as unsafe, and shows as values of 1."
+    " If it terminated at a goal, pass on_termination='done'."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class ControlResult(Result):
+    """A Result, with the `inputs` (horizon, inputs) that were applied in the best safe rollout
+    and the `states` (horizon + 1, states) that were observed in it."""
+
+    inputs: Array = field(repr=False)
+    states: Array = field(repr=False)
+
+
+def with_trajectory(result: Result, best: Reading | None, inputs: int) -> ControlResult:
+    """The result with its best rollout's inputs and states; these are empty if there was none."""
+    if result.n_unsafe and (result.history.constraints[:, -1:] == NOT_REACHED).any():
+        result = replace(result, message=result.message + ENDED_EARLY)
+    if best is None or (trajectory := best.trajectory) is None:
+        return ControlResult(**vars(result), inputs=np.zeros((0, inputs)), states=np.zeros((0, 0)))
+    applied, states = trajectory.inputs.copy(), trajectory.states.copy()
+    return ControlResult(**vars(result), inputs=applied, states=states)

@@ -1,0 +1,32 @@
+"""The cost and constraints of a trajectory, from a plant's declaration alone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from safectrl._core.arrays import Array
+from safectrl._core.reading import Reading
+from safectrl._core.trajectory import Trajectory
+from safectrl._plants.declaration import Plant, built
+
+
+def declared_reading(plant: Plant, trajectory: Trajectory) -> Reading:
+    """The reading of the steps that were taken. The dynamics play no part in it."""
+    costs = np.concatenate(_each_step(built(plant).costs, trajectory))
+    rows = limit_values(plant, trajectory)
+    steps = np.array([k for k, row in enumerate(rows) for _ in row], dtype=np.float64)
+    completed = replace(trajectory, costs=costs, constraint_steps=steps)
+    return Reading(float(costs.sum()), np.concatenate(rows), trajectory=completed)
+
+
+def limit_values(plant: Plant, trajectory: Trajectory) -> list[Array]:
+    """The constraints of each step that was taken."""
+    return _each_step(built(plant).nominal.limits, trajectory)
+
+
+def _each_step(functions: Sequence[Any], trajectory: Trajectory) -> list[Array]:
+    """Each step's function of its input and the state that it led to."""
+    steps = enumerate(zip(trajectory.states[1:], trajectory.inputs, strict=True))
+    return [functions[k](x, u).full().ravel() for k, (x, u) in steps]
