@@ -9,6 +9,7 @@ from safectrl._core.arrays import Array, norm, ratio
 from safectrl._methods.safe_sqp.bfgs import Secant, bfgs, lowest_level
 
 MEMORY = 20  # secants kept for the metric
+RECENT = 2  # steps that set each constraint's multiple, so that one flat step does not erase it
 
 
 class ConstraintCurvature:
@@ -17,7 +18,7 @@ class ConstraintCurvature:
 
     def __init__(self, m: int) -> None:
         self._none = np.zeros(m)
-        self._turns: deque[tuple[Array, Array]] = deque(maxlen=2)
+        self._turns: deque[tuple[Array, Array]] = deque(maxlen=RECENT)
         self._secants: deque[Secant] = deque(maxlen=MEMORY)
 
     def update(self, step: Array, turn: Array, multipliers: Array) -> None:

@@ -1,4 +1,7 @@
-"""When to stop, and what to claim."""
+"""When to stop, and what to claim.
+
+Equation numbers refer to docs/safe-sqp.md.
+"""
 
 import numpy as np
 
@@ -13,6 +16,8 @@ from safectrl._methods.safe_sqp.plan import Plan
 
 PATIENCE = 3  # iterations in a row that may fail to lower the cost by more than its error
 LENIENCY = 10  # how many tolerances the gradient's own error may come to
+FLAT_START = 100  # tolerances of the curvature stand in for a gradient that was never large
+NO_DISTANCE = 1e-200  # for a distance of 0 to a bound, which cannot be divided by
 NOISE_FLOOR = Ending(
     Status.NOISE_FLOOR, "Stopped at the noise floor: any further gain is hidden by the noise."
 )
@@ -27,24 +32,27 @@ class Convergence:
         self._lowest, self._idle = task.start.cost, 0
 
     def is_kkt_point(self, at: Gradients, plan: Plan, curvature: Curvature) -> bool:
-        """Do the KKT conditions hold, on gradients that are accurate enough to tell?"""
+        """Do the KKT conditions (21) to (25) hold, on gradients accurate enough to tell?"""
         multipliers, error = plan.multipliers, at.lagrangian_error(plan.multipliers)
         terms = np.abs(at.cost) + multipliers @ np.abs(at.jacobian)
         self._largest = np.maximum(self._largest, terms)
         doubt = 2 * error / np.abs(at.steps) + np.abs(at.cost - plan.cost_gradient)
         gained = self._task.start.cost - at.centre.cost
         # Near a minimum, the cost is off by the square of what the gradient is off by.
-        little = LENIENCY * (self._tolerance**2 * min(gained, max(1, abs(at.centre.cost))) + error)
+        cost_size = min(gained, max(1, abs(at.centre.cost)))
+        negligible = LENIENCY * (self._tolerance**2 * cost_size + error)
 
         residual = plan.cost_gradient + multipliers @ at.jacobian
         allowed = self._tolerance * np.minimum(self._largest, np.maximum(1, terms)) + doubt
-        stationary = (np.abs(residual) <= allowed) | self._held_by_bound(at, residual, little)
-        complementary = multipliers @ (at.slack - 2 * plan.reserve) <= little
-        exhausted = plan.gain <= little + multipliers @ plan.reserve
+        held = self._held_by_bound(at, residual, negligible)
+        stationary = (np.abs(residual) <= allowed) | held
+        complementary = multipliers @ (at.slack - 2 * plan.reserve) <= negligible
+        exhausted = plan.gain <= negligible + multipliers @ plan.reserve
         size = norm(self._largest * curvature.scale)
         # A start at the optimum has no large gradient to compare with. Noise looks like curvature.
-        if gained <= little and not at.centre.cost_noise:
-            size = max(size, self._tolerance * norm(curvature.diagonal * curvature.scale) * 100)
+        if gained <= negligible and not at.centre.cost_noise:
+            stand_in = self._tolerance * norm(curvature.diagonal * curvature.scale) * FLAT_START
+            size = max(size, stand_in)
         accurate = norm(doubt * curvature.scale) <= LENIENCY * self._tolerance * size
         return bool(stationary.all() and complementary and exhausted and accurate)
 
@@ -66,7 +74,8 @@ class Convergence:
         start = self._task.start
         return NOISE_FLOOR if start.cost_noise or start.noise.any() else otherwise
 
-    def _held_by_bound(self, at: Gradients, residual: Array, little: float) -> Mask:
+    def _held_by_bound(self, at: Gradients, residual: Array, negligible: float) -> Mask:
+        """Which variables (d,) would gain next to nothing by going to their bound: (22)."""
         x = at.centre.x
         room = np.where(residual > 0, x - self._task.lower, self._task.upper - x)
-        return np.abs(residual) <= little / np.maximum(room, 1e-200)
+        return np.abs(residual) <= negligible / np.maximum(room, NO_DISTANCE)

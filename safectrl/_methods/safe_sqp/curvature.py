@@ -12,18 +12,21 @@ from safectrl._methods.safe_sqp.constraint_curvature import ConstraintCurvature
 from safectrl._methods.safe_sqp.gradients import Gradients
 from safectrl._methods.safe_sqp.scale import variable_scale
 
-Prior = Callable[[Array, Array], Array]  # (x, multipliers) to a guess at the Lagrangian's Hessian
+Prior = Callable[
+    [Array, Array], Array
+]  # (x, multipliers) to an estimate of the Lagrangian's Hessian
 
 MEMORY = 40  # secants kept for the Hessian
 RELIEF = 0.7  # concave constraints may cancel this share of the other curvature, and no more
 PRIOR_LEEWAY = 2.0  # a prior's level is left alone unless it is off by more than this factor
 PRIOR_CREDIT = 3.0  # and it is dropped only if it fits this many times worse than no prior
+PRIOR_FLOOR = 100  # keeps a prior this far inside MAX_CONDITION, to leave room for the updates
 
 
 class Curvature:
     """The Hessian of the Lagrangian: BFGS on top of a prior, or of a scaled identity.
 
-    It is rebuilt from the stored secants at each iteration, so a better first guess, such as the
+    It is rebuilt from the stored secants at each iteration, so a better initial matrix, such as the
     prior at the new point, pays off at once.
     """
 
@@ -31,10 +34,10 @@ class Curvature:
         self._prior, self._latest = prior, first
         self._largest = np.abs(np.vstack([first.cost, first.jacobian]))
         self._secants: deque[Secant] = deque(maxlen=MEMORY)
-        self.rows = ConstraintCurvature(first.error.size)
+        self.constraints = ConstraintCurvature(first.error.size)
         self._level = 1.0
         self._forgotten = False
-        self.cost_bends: Array | None = None  # the cost's own second derivatives, if measured
+        self.cost_diagonal: Array | None = None  # the cost's own second derivatives, if measured
         self._rebuild(np.zeros(first.error.size))
 
     def start_at(self, level: float) -> None:
@@ -47,7 +50,7 @@ class Curvature:
         old, self._latest = self._latest, new
         self._largest = np.maximum(self._largest, np.abs(np.vstack([new.cost, new.jacobian])))
         if (step := new.centre.x - old.centre.x).any():
-            self.rows.update(step, new.turn_since(old), multipliers)
+            self.constraints.update(step, new.turn_since(old), multipliers)
             change = self._change(step, old, new, multipliers)
             errors = norm(step / new.steps) + norm(step / old.steps)
             clear = 2 * errors * new.lagrangian_error(multipliers)
@@ -63,16 +66,16 @@ class Curvature:
         return not tried
 
     def reset(self) -> Self:
-        """Go back to a plain guess, for a subproblem that no solver could solve."""
+        """Go back to a scaled identity, for a subproblem that no solver could solve."""
         self.forget()
-        self.rows = ConstraintCurvature(self._latest.error.size)
+        self.constraints = ConstraintCurvature(self._latest.error.size)
         self._rebuild(np.zeros(self._latest.error.size))
         return self
 
     @property
     def diagonal(self) -> Array:
-        """The best guess (d,) at the second derivative along each variable."""
-        return np.diag(self.hessian) if self.cost_bends is None else self.cost_bends
+        """The best estimate (d,) of the second derivative along each variable."""
+        return np.diag(self.hessian) if self.cost_diagonal is None else self.cost_diagonal
 
     def _change(self, step: Array, old: Gradients, new: Gradients, multipliers: Array) -> Array:
         turn = new.jacobian - old.jacobian
@@ -88,8 +91,8 @@ class Curvature:
         prior = self._fitted_prior(multipliers)
         self.has_prior = prior is not None
         self._level = lowest_level(self._secants, self.scale, default=self._level)
-        first_guess = np.diag(self._level / self.scale**2) if prior is None else prior
-        self.hessian = bfgs(first_guess, self._secants)
+        initial = np.diag(self._level / self.scale**2) if prior is None else prior
+        self.hessian = bfgs(initial, self._secants)
 
     def _fitted_prior(self, multipliers: Array) -> Array | None:
         """The prior at the level that the secants show; None if they speak against its shape."""
@@ -117,7 +120,7 @@ def _convexified(matrix: Array) -> Array | None:
     size = np.where(size > 0, size, size.max())
     sizes = np.outer(size, size)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / sizes)
-    values = np.maximum(np.abs(values), 100 * np.abs(values).max() / MAX_CONDITION)
+    values = np.maximum(np.abs(values), PRIOR_FLOOR * np.abs(values).max() / MAX_CONDITION)
     return np.asarray((vectors * values) @ vectors.T * sizes)
 
 

@@ -1,4 +1,7 @@
-"""The gradients that one round of probes has measured."""
+"""The gradients that one round of probes has measured.
+
+Equation numbers refer to docs/safe-sqp.md.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,7 +15,7 @@ from safectrl._methods.probing import differences
 
 @dataclass(frozen=True)
 class Gradients:
-    """Of the cost (d,) and the constraints (m, d) at `centre`, from probes `steps` (d,) away."""
+    """Of the cost (d,) and constraints (m, d) at `centre`, from probes `steps` (d,) away: (1)."""
 
     centre: Sample
     steps: Array
@@ -35,11 +38,11 @@ class Gradients:
         return self.cost_error + float(multipliers @ self.error)
 
     def doubt(self, step: Array) -> float:
-        """How many errors of a value the measured slope along `step` may be off by."""
+        """How many errors of a value the measured slope along `step` may be off by: (2)."""
         return 2 * float(np.abs(step / self.steps).sum())
 
     def turn_since(self, old: "Gradients") -> Array:
-        """How the constraints' gradients (m, d) have changed, beyond what errors explain."""
+        """How the constraints' gradients (m, d) have changed, beyond what errors explain: (3)."""
         turn = self.jacobian - old.jacobian
         errors = np.outer(self.error, 2 / np.abs(self.steps) + 2 / np.abs(old.steps))
         return np.asarray(turn - np.clip(turn, -errors, errors))

@@ -1,4 +1,7 @@
-"""Along a planned step one rollout at a time, for as long as that beats new gradients."""
+"""Along a planned step one rollout at a time, for as long as that beats new gradients.
+
+Equation numbers refer to docs/safe-sqp.md.
+"""
 
 import numpy as np
 
@@ -11,10 +14,12 @@ from safectrl._methods.safe_sqp.safeguard import Safeguard
 
 EXTENSION = 4.0  # past the plan's end, a rollout at most multiplies the walk's length by this
 MAX_RETREATS = 12  # each to between a half and a tenth of the step that raised the cost
+LEAST_RETREAT, MOST_RETREAT = 2, 10  # those divisors: a parabola fits badly across a kink
+ALIGNMENT = 4  # divides the probes' errors, as they rarely all line up with the step
 
 
 class Line:
-    """The cost along origin + t step, as the parabola through the last sample.
+    """The cost along origin + t step, as the parabola through the last sample: (31).
 
     Where the plan buys slack, the whole step is credited with `credit`.
     """
@@ -22,7 +27,7 @@ class Line:
     def __init__(self, origin: Gradients, step: Array, slope: float, credit: float = 0.0) -> None:
         self._origin, self._step, self._credit = origin, step, credit
         self._slope = slope - credit
-        self.bend = 0.0  # the second derivative; 0 while errors hide it
+        self.curvature = 0.0  # the second derivative; 0 while errors hide it
 
     def point(self, t: float) -> Array:
         return self._origin.centre.x + t * self._step
@@ -37,22 +42,21 @@ class Line:
     def promise(self, x: Array) -> float:
         """The gain that the parabola expects at x."""
         t = self.position(x)
-        return -(self._slope + self.bend * t / 2) * t
+        return -(self._slope + self.curvature * t / 2) * t
 
     def fit(self, sample: Sample) -> None:
         t = self.position(sample.x)
         residual = -self.gain(sample) - self._slope * t
-        # The errors of the probes rarely all line up with the step.
-        error = (2 + self._origin.doubt(t * self._step) / 4) * self._origin.cost_error
-        self.bend = 2 * residual / t**2 if t > 0 and abs(residual) > error else 0.0
+        error = (2 + self._origin.doubt(t * self._step) / ALIGNMENT) * self._origin.cost_error
+        self.curvature = 2 * residual / t**2 if t > 0 and abs(residual) > error else 0.0
 
     def lowest(self) -> float:
         """The t at the parabola's lowest point."""
-        return float(ratio(-self._slope, self.bend))
+        return float(ratio(-self._slope, self.curvature))
 
 
-def walk(task: Task, guard: Safeguard, origin: Gradients, plan: Plan) -> Steps[None]:
-    """Leave the guard at the last good point on the line."""
+def walk(task: Task, safeguard: Safeguard, origin: Gradients, plan: Plan) -> Steps[None]:
+    """Leave the safeguard at the last good point on the line. It stops by (32)."""
     x, step = origin.centre.x, plan.step
     if not step @ step:
         return
@@ -61,8 +65,8 @@ def walk(task: Task, guard: Safeguard, origin: Gradients, plan: Plan) -> Steps[N
     ceiling = 1.0 if plan.credit else max(1.0, float(ratio(room, np.abs(step)).min()))
     target, rollouts, retreats, last_gain = 1.0, x.size, 0, 0.0
 
-    while (point := guard.toward(line.point(target), plan.keep)) is not None:
-        here = guard.here
+    while (point := safeguard.toward(line.point(target), plan.keep)) is not None:
+        here = safeguard.here
         if here is not origin.centre:
             promise = line.promise(point) - line.promise(here.x)
             gathering_speed = promise > last_gain and line.position(point) < 1
@@ -71,21 +75,21 @@ def walk(task: Task, guard: Safeguard, origin: Gradients, plan: Plan) -> Steps[N
                 and not gathering_speed
             ):
                 return
-        sample = yield from guard.step_to(point)
+        sample = yield from safeguard.step_to(point)
         line.fit(sample)
         rollouts, last_gain = rollouts + 1, line.gain(sample) - line.gain(here)
         before, t = line.position(here.x), line.position(sample.x)
         if t <= before:  # it came back from beyond the lowest point
             if last_gain < 0:
-                guard.step_back()
+                safeguard.step_back()
             return
         if last_gain < -2 * origin.cost_error:
-            guard.step_back()
+            safeguard.step_back()
             if (retreats := retreats + 1) == MAX_RETREATS:
                 return
-            ceiling = before + (t - before) / 2
-            target = float(np.clip(line.lowest(), before + (t - before) / 10, ceiling))
+            ceiling = before + (t - before) / LEAST_RETREAT
+            target = float(np.clip(line.lowest(), before + (t - before) / MOST_RETREAT, ceiling))
         else:
-            hidden = line.bend == 0 and origin.centre.cost_noise > 0
+            hidden = line.curvature == 0 and origin.centre.cost_noise > 0
             target = min(line.lowest(), ceiling, 1.0 if hidden else max(1.0, EXTENSION * t))
             last_gain = max(last_gain, line.promise(sample.x) - line.promise(here.x), 0)

@@ -1,4 +1,7 @@
-"""Where to head next: a QCQP on the model of the cost and the bounds on the constraints."""
+"""Where to head next: a QCQP on the model of the cost and the bounds on the constraints.
+
+Equation numbers refer to docs/safe-sqp.md.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -12,15 +15,22 @@ from safectrl._methods.safe_sqp.safeguard import Safeguard
 from safectrl._subproblem import Solver
 from safectrl._subproblem.qcqp import Qcqp, Solution
 
-KEEP_PROVED, KEEP_GUESSED = 3e-3, 0.05  # share of each slack that a step leaves
+KEEP_PROVED, KEEP_ESTIMATED = 3e-3, 0.05  # share of each slack that a step leaves
+RESERVE_ERRORS = 3  # a reserve is at least so many errors of a value: a slope takes two of them
+RESERVE_TICKS = 4  # and so many ticks of a grid, so that a probe of a whole tick fits
+MAX_COST_ERROR = 1e-4  # of a constraint's span; a tiny multiplier would ask for a huge reserve
 MAX_RECOVERY = 4.0  # a slack below its reserve is raised by at most this factor in one step
-BARRIER = 0.05  # share of a guessed step's gain that may be spent on staying off the limits
+INSIDE = 0.9  # of a slack: below 1, so that the point which has that slack is strictly inside
+BARRIER = 0.05  # share of an estimated step's gain that may be spent on staying off the limits
+BARRIER_REACH = 10  # that slack is at most the step's effect on the constraint over this
 ROW_MARGIN = 1.3  # on a constraint's measured curvature, so that a straight walk stays inside
 SIDEWAYS = 0.1  # see ConstraintCurvature.multiples
 LEAST_SHARE = 0.1  # of the Lagrangian's Hessian, that is put down to the cost
+MINOR_CREDIT = 10  # a credit below the gain over this is dropped, as it would cap the walk
 THROTTLED = 2.0  # the proof's curvature over the model's, from which on a walk pays
-MAX_STRETCH = 1e8
-MAX_SOLVES = 4
+MAX_STRETCH = 1e8  # keeps it finite where the model is flat
+SPARE_SLACK, SPARE_STEP = 10, 100  # an error below 1 in so many of each is not worth a solve
+MAX_SOLVES = 4  # for one step; the next plan goes on from the stretch that they reached
 
 
 @dataclass(frozen=True)
@@ -44,38 +54,39 @@ class Planner:
     sqrt(8 n) proved steps: far fewer rollouts than n rounds of probes.
     """
 
-    def __init__(self, task: Task, guard: Safeguard, solve: Solver) -> None:
-        self._task, self._guard, self._solve = task, guard, solve
+    def __init__(self, task: Task, safeguard: Safeguard, solve: Solver) -> None:
+        self._task, self._safeguard, self._solve = task, safeguard, solve
         self._multipliers = np.zeros(task.lipschitz.size)
         self._stretch = 1.0
 
     def plan(self, at: Gradients, curvature: Curvature) -> Plan | None:
-        """The next step, or None if no solver finds one."""
-        guessing, x, slack = self._guard.guessing, at.centre.x, at.slack
+        """The next step, or None if no solver finds one: (15), (16) and (20)."""
+        estimating, x, slack = self._safeguard.guessing, at.centre.x, at.slack
         # A stated constant refers to the user's own units.
-        scale = curvature.scale if guessing else np.ones(x.size)
+        scale = curvature.scale if estimating else np.ones(x.size)
         # The rows bring their own curvature, which the Lagrangian's would count again.
-        share = max(1 - curvature.rows.share_of(curvature.hessian, self._multipliers), LEAST_SHARE)
-        metric = curvature.rows.metric(scale)
-        bends = curvature.rows.multiples(metric, scale, SIDEWAYS if guessing else 0)
+        rows = curvature.constraints
+        share = max(1 - rows.share_of(curvature.hessian, self._multipliers), LEAST_SHARE)
+        metric = rows.metric(scale)
+        multiples = rows.multiples(metric, scale, SIDEWAYS if estimating else 0)
         gradient = at.cost - share * curvature.diagonal * at.steps / 2
         reserve = self._reserve(at)
-        least = slack * (KEEP_GUESSED if guessing else KEEP_PROVED)
-        wanted = np.maximum(least, np.minimum(reserve, MAX_RECOVERY * slack))
+        least = slack * (KEEP_ESTIMATED if estimating else KEEP_PROVED)
+        target = np.maximum(least, np.minimum(reserve, MAX_RECOVERY * slack))
         qcqp = Qcqp(
             gradient=gradient * scale,
             hessian=share * curvature.hessian * np.outer(scale, scale),
-            values=wanted - slack,
+            values=target - slack,
             jacobian=at.jacobian * scale,
-            smoothness=ROW_MARGIN * bends,
+            smoothness=ROW_MARGIN * multiples,
             lower=(self._task.lower - x) / scale,
             upper=(self._task.upper - x) / scale,
             metric=metric,
         )
         # Corners may leave no way back to the reserve. The second try has s = 0 inside it.
-        for aim in wanted, np.minimum(wanted, 0.9 * slack):
+        for aim in target, np.minimum(target, INSIDE * slack):
             qcqp = replace(qcqp, values=aim - slack)
-            if guessing:
+            if estimating:
                 solution, qcqp = self._off_the_limits(qcqp, slack)
             else:
                 solution = self._within_the_proof(qcqp, share, slack)
@@ -90,51 +101,51 @@ class Planner:
             gain=gain,
             multipliers=self._multipliers,
             cost_gradient=gradient,
-            keep=np.minimum(0.9 * aim, slack / 2),
+            keep=np.minimum(INSIDE * aim, slack / 2),
             reserve=np.minimum(reserve, self._reserve(at)),  # at its old price and its new
-            credit=credit if credit > gain / 10 else 0.0,
+            credit=credit if credit > gain / MINOR_CREDIT else 0.0,
         )
 
     def _reserve(self, at: Gradients) -> Array:
-        """The slack at which its price balances the gradient error that short probes cause."""
+        """The slack whose price balances the gradient error that short probes cause: (14)."""
         span = at.centre.magnitude + np.abs(at.jacobian) @ np.abs(at.centre.x - self._task.start.x)
-        error = at.error + np.minimum(ratio(at.cost_error, self._multipliers, 0.0), 1e-4 * span)
-        ticks = 4 * np.abs(at.jacobian) @ at.centre.spacing
-        return np.asarray(3 * at.error + np.cbrt(error**2 * span) + ticks)
+        from_cost = np.minimum(ratio(at.cost_error, self._multipliers, 0.0), MAX_COST_ERROR * span)
+        error = at.error + from_cost
+        ticks = RESERVE_TICKS * np.abs(at.jacobian) @ at.centre.spacing
+        return np.asarray(RESERVE_ERRORS * at.error + np.cbrt(error**2 * span) + ticks)
 
     def _off_the_limits(self, qcqp: Qcqp, slack: Array) -> tuple[Solution | None, Qcqp]:
-        """Solve with slacks in step with the gain. One that collapsed early would jam the walk."""
+        """Solve with slacks in step with the gain, as one that collapsed jams the walk: (17)."""
         if (solution := self._solve(qcqp)) is None:
             return None, qcqp
         prices = solution.multipliers * np.count_nonzero(solution.multipliers)
         wide = ratio(BARRIER * max(-qcqp.objective(solution.step), 0), prices, 0.0)
-        wide = np.minimum(wide, np.abs(qcqp.jacobian) @ np.abs(solution.step) / 10)
+        wide = np.minimum(wide, np.abs(qcqp.jacobian) @ np.abs(solution.step) / BARRIER_REACH)
         wider = replace(qcqp, values=np.maximum(qcqp.values, wide - slack))
         if (wide > 2 * (qcqp.values + slack)).any() and (other := self._solve(wider)):
             return other, wider
         return solution, qcqp
 
     def _within_the_proof(self, qcqp: Qcqp, share: float, slack: Array) -> Solution | None:
-        """Solve, and again while the step calls for another stretch or for its gradient error."""
-        envelope, solution = self._guard.envelope, None
+        """Solve, and again while the step calls for another stretch or error: (18), (19)."""
+        envelope, solution = self._safeguard.envelope, None
         assert envelope.gradient_error is not None
         errors = np.nan_to_num(envelope.gradient_error, posinf=0)
-        bends, step = envelope.smoothness, qcqp.gradient
+        smoothness, step = envelope.smoothness, qcqp.gradient
         for attempt in range(MAX_SOLVES):
             # A stated constant is round, so it is put into the metric along the latest step.
-            stated = bends * ratio(step @ step, step @ np.dot(qcqp.metric, step), 1.0)
+            stated = smoothness * ratio(step @ step, step @ np.dot(qcqp.metric, step), 1.0)
             planned = np.minimum(stated, stated / self._stretch + qcqp.smoothness)
             trial = replace(qcqp, smoothness=planned)
             if (found := self._solve(trial)) is None or not found.step.any():
                 return found or solution
             solution, step = found, found.step
             doubt, square = errors @ np.abs(step), step @ step
-            # An error that shortens the step by a hundredth is not worth another solve.
-            spare = (qcqp.values + slack) / 10 + np.abs(qcqp.jacobian @ step) / 100
+            spare = (qcqp.values + slack) / SPARE_SLACK + np.abs(qcqp.jacobian @ step) / SPARE_STEP
             unplanned = not attempt and (doubt + trial.rows(step) > spare).any()
-            bends = envelope.smoothness + 2 * doubt / square
+            smoothness = envelope.smoothness + 2 * doubt / square
             model = step @ qcqp.hessian @ step / share
-            throttle = float(ratio(found.multipliers @ bends * square, model, 0.0))
+            throttle = float(ratio(found.multipliers @ smoothness * square, model, 0.0))
             was = self._stretch
             self._stretch = min(2 * throttle, MAX_STRETCH) if throttle > THROTTLED else 1.0
             if was / 2 <= self._stretch <= 2 * was and not unplanned:

@@ -1,12 +1,13 @@
-"""How long the probes are, and the first rollouts, which size up an unknown plant."""
+"""How long the probes are, and the first rollouts, which size up an unknown plant.
 
-from copy import deepcopy
+Equation numbers refer to docs/safe-sqp.md.
+"""
 
 import numpy as np
 
 from safectrl._core.arrays import Array, Mask, norm, ratio
 from safectrl._core.sample import Sample
-from safectrl._methods.base import Batch, Steps, Task
+from safectrl._methods.base import Steps, Task
 from safectrl._methods.safe_sqp.curvature import Curvature
 from safectrl._methods.safe_sqp.gradients import Gradients
 from safectrl._methods.safe_sqp.line_search import Line
@@ -15,30 +16,35 @@ from safectrl._methods.safe_sqp.safeguard import Safeguard
 
 SHORTEST, LONGEST = 1e-5, 0.05  # a first probe, as a share of its variable's size
 RESOLVED = 0.1  # error of a gradient's entries over their typical size, that is good enough
-MAX_ROUNDS = 12  # of lengthening the probes, by up to 10 times each
+LEAST_SIZE = 0.1  # of a variable near 0, if values are exact; with errors it is 1, to clear them
+LENGTHENING = 10  # of a probe in one round, as far as the extrapolation lets a probe grow
+MAX_ROUNDS = 12  # of lengthening: enough to get from rounding error to a variable's size
+MAX_LATER = 30  # times the usual length: a model that is far off must not make probes absurd
 SCOUTING = 100  # probe lengths to go, for the cost's curvature to show
+SCOUTING_CAP = 3  # but at most the size of x over this, so that it is the curvature close by
+MAX_FLATTENING = 10  # one rollout lowers the assumed curvature by at most this factor
 
 
-def first_gradients(guard: Safeguard) -> Steps[Gradients | None]:
-    """Probe, and go on lengthening the probes whose effect is lost in the errors."""
-    wanted = _usual_lengths(guard.here)
-    longest = np.maximum(LONGEST * np.maximum(np.abs(guard.here.x), 1), wanted)
-    if (points := guard.probe_points(wanted)) is None:
+def first_gradients(safeguard: Safeguard) -> Steps[Gradients | None]:
+    """Probe, and go on lengthening the probes whose effect is lost in the errors: (27)."""
+    lengths = _usual_lengths(safeguard.here)
+    longest = np.maximum(LONGEST * np.maximum(np.abs(safeguard.here.x), 1), lengths)
+    if (points := safeguard.probe_points(lengths)) is None:
         return None
-    at = yield from guard.probe(points)
+    at = yield from safeguard.probe(points)
     for _ in range(MAX_ROUNDS):
         errors = 2 * at.cost_error / np.abs(at.steps)
         typical = norm(np.maximum(np.abs(at.cost) - errors, 0)) / np.sqrt(errors.size)
         again = (errors > RESOLVED * typical) | _blurs_a_limit(at)
-        if not at.centre.cost_noise:  # with noise, `wanted` allows for it already
-            wanted = np.clip(10 * np.abs(at.steps), wanted, longest)
-        if not again.any() or (longer := guard.probe_points(wanted)) is None:
+        if not at.centre.cost_noise:  # with noise, `lengths` allows for it already
+            lengths = np.clip(LENGTHENING * np.abs(at.steps), lengths, longest)
+        if not again.any() or (longer := safeguard.probe_points(lengths)) is None:
             break
         again &= np.abs(np.diag(longer) - at.centre.x) > 2 * np.abs(at.steps)
         if not again.any():
             break
         points = np.where(again[:, None], longer, points)  # known points cost no rollout
-        at = yield from guard.probe(points)
+        at = yield from safeguard.probe(points)
     return at
 
 
@@ -51,53 +57,53 @@ def _blurs_a_limit(at: Gradients) -> Mask:
     )
 
 
-def later_lengths(guard: Safeguard, at: Gradients, plan: Plan, curvature: Curvature) -> Array:
-    """The lengths (d,) at which the errors from the values and from the curvature are equal."""
-    here, bends = guard.here, curvature.diagonal
-    if not guard.guessing:
-        bends = bends + plan.multipliers @ guard.envelope.smoothness
-    balanced = 2 * np.sqrt(at.lagrangian_error(plan.multipliers) / bends)
+def later_lengths(safeguard: Safeguard, at: Gradients, plan: Plan, curvature: Curvature) -> Array:
+    """The lengths (d,) at which the values and the curvature cause equal errors: (28)."""
+    here, diagonal = safeguard.here, curvature.diagonal
+    if not safeguard.guessing:
+        diagonal = diagonal + plan.multipliers @ safeguard.envelope.smoothness
+    balanced = 2 * np.sqrt(at.lagrangian_error(plan.multipliers) / diagonal)
     if not here.cost_noise:  # the slopes of noisy constraints matter before they have a price
         balanced = np.maximum(balanced, _usual_lengths(here) * here.noise.any())
-    # A model that is far off must not make them absurd.
-    longest = np.maximum(30 * _usual_lengths(here), here.least_move)
+    longest = np.maximum(MAX_LATER * _usual_lengths(here), here.least_move)
     return np.asarray(np.clip(balanced, here.least_move, longest))
 
 
-def size_up(task: Task, guard: Safeguard, at: Gradients, curvature: Curvature) -> Steps[None]:
+def size_up(task: Task, safeguard: Safeguard, at: Gradients, curvature: Curvature) -> Steps[None]:
     """Give the model a first idea of the cost's curvature, and test the gradients close by."""
-    if at.centre.cost_noise and (bends := (yield from _measure_bends(guard, at))) is not None:
-        curvature.cost_bends = bends
-        curvature.start_at(float(np.median(bends * curvature.scale**2)))
+    diagonal = (yield from _measure_diagonal(safeguard, at)) if at.centre.cost_noise else None
+    if diagonal is not None:
+        curvature.cost_diagonal = diagonal
+        curvature.start_at(float(np.median(diagonal * curvature.scale**2)))
     elif curvature.has_prior:  # the rollout only tests the gradients, so it leaves no trace
-        yield from _scout(task, deepcopy(guard, {id(task): task}), at, curvature.scale)
+        yield from _scout(task, safeguard.copy(), at, curvature.scale)
     else:
-        curvature.start_at((yield from _scout(task, guard, at, curvature.scale)))
+        curvature.start_at((yield from _scout(task, safeguard, at, curvature.scale)))
 
 
 def _usual_lengths(at: Sample) -> Array:
-    """Probe lengths (d,) for when nothing is known of the curvature."""
+    """Probe lengths (d,) for when nothing is known of the curvature: (26)."""
     error = max(at.cost_noise, at.noise.max(initial=0)) + at.precision * abs(at.cost)
     size = max(abs(at.cost), np.abs(at.constraints).max(initial=0))
     share = np.clip(2 * np.sqrt(ratio(error, size, 0.0)), SHORTEST, LONGEST)
-    return np.asarray(share * np.maximum(np.abs(at.x), 0.1 if share == SHORTEST else 1))
+    return np.asarray(share * np.maximum(np.abs(at.x), LEAST_SIZE if share == SHORTEST else 1))
 
 
-def _measure_bends(guard: Safeguard, at: Gradients) -> Steps[Array | None]:
-    """The cost's second derivative (d,) along each variable, from one more probe on each.
+def _measure_diagonal(safeguard: Safeguard, at: Gradients) -> Steps[Array | None]:
+    """The cost's second derivative (d,) along each variable, from one more probe on each: (29).
 
     Noise calls for long probes, which would bias the gradient by as much as it is worth.
     """
-    if (points := guard.other_probe_points(at.steps)) is None:
+    if (points := safeguard.other_probe_points(at.steps)) is None:
         return None
-    other = Gradients.measure(at.centre, (yield Batch(points, guard.probe_proof, probes=True)))
+    other = Gradients.measure(at.centre, (yield from safeguard.measure(points)))
     apart = at.steps - other.steps
-    bends = ratio(2 * (at.cost - other.cost) * np.sign(apart), np.abs(apart), 0.0)
-    return np.asarray(np.maximum(bends, at.cost_error / np.abs(at.steps * other.steps)))
+    diagonal = ratio(2 * (at.cost - other.cost) * np.sign(apart), np.abs(apart), 0.0)
+    return np.asarray(np.maximum(diagonal, at.cost_error / np.abs(at.steps * other.steps)))
 
 
-def _scout(task: Task, guard: Safeguard, at: Gradients, scale: Array) -> Steps[float]:
-    """The cost's curvature in the scaled variables, from one rollout downhill."""
+def _scout(task: Task, safeguard: Safeguard, at: Gradients, scale: Array) -> Steps[float]:
+    """The cost's curvature in the scaled variables, from one rollout downhill: (30)."""
     x, down = at.centre.x, -at.cost * scale**2
     size = float(np.median(np.maximum(np.abs(x), 1) / scale) * np.sqrt(x.size))
     level = norm(at.cost * scale) / size or 1.0  # gives a step as long as x is large
@@ -105,10 +111,13 @@ def _scout(task: Task, guard: Safeguard, at: Gradients, scale: Array) -> Steps[f
     down = np.where(room > SCOUTING * np.abs(at.steps), down, 0)
     if not down.any():
         return level
-    step = down * min(SCOUTING / np.abs(down / at.steps).max(), size / norm(down / scale) / 3)
-    if (point := guard.toward(x + step, at.slack / 2)) is None:
+    furthest = size / norm(down / scale) / SCOUTING_CAP
+    step = down * min(SCOUTING / np.abs(down / at.steps).max(), furthest)
+    if (point := safeguard.toward(x + step, at.slack / 2)) is None:
         return level
     line = Line(at, step, float(at.cost @ step))
-    line.fit((yield from guard.step_to(point)))
-    guard.step_back()
-    return max(level / 10, abs(line.bend) / norm(step / scale) ** 2) if line.bend else level
+    line.fit((yield from safeguard.step_to(point)))
+    safeguard.step_back()
+    if not line.curvature:
+        return level
+    return max(level / MAX_FLATTENING, abs(line.curvature) / norm(step / scale) ** 2)

@@ -1,4 +1,4 @@
-"""The natural size of each variable, judged from the gradients."""
+"""The natural size of each variable, estimated from the gradients."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from safectrl._core.arrays import Array, ratio
 
 # Variance of the logarithms that chance alone gives: so much for one row, and a floor for many.
 CHANCE, CHANCE_FLOOR = 3.0, 0.1
+CHANCE_DECAY = -1.5  # the power of the number of rows: the largest of many entries varies less
 
 
 def variable_scale(magnitudes: Array) -> Array:
@@ -20,6 +21,7 @@ def variable_scale(magnitudes: Array) -> Array:
         return scale
     shares = rows[:, used] / rows.max(axis=1, keepdims=True)
     logs = -np.log(shares.max(axis=0))
-    chance = CHANCE * np.mean(np.maximum((shares > 0).sum(axis=0), 1) ** -1.5) + CHANCE_FLOOR
+    counts = np.maximum((shares > 0).sum(axis=0), 1)
+    chance = CHANCE * np.mean(counts**CHANCE_DECAY) + CHANCE_FLOOR
     scale[used] = np.exp((logs - logs.mean()) * np.maximum(1 - ratio(chance, logs.var()), 0))
     return scale
