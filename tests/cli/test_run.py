@@ -13,7 +13,7 @@ from toys import TWO_STATE_OPTIMUM
 
 
 def test_json_holds_the_results_fields_and_nothing_else_is_printed(cli):
-    ran = cli("run TwoState-v0 --json")
+    ran = cli("run TwoState-v0 --method safe-sqp --json")
     assert (ran.status, ran.err, ran.data["status"]) == (0, "", "converged")
     assert ran.data["fun"] == pytest.approx(TWO_STATE_OPTIMUM, abs=1e-5)
     assert (ran.data["certified"], ran.data["n_unsafe"]) == (True, 0)
@@ -62,7 +62,7 @@ def test_show_reads_a_journal_of_format_1(cli):
 
 
 def test_noise_is_added_and_honoured(cli):
-    ran = cli("run TwoState-v0 --noise 1e-4 --json")
+    ran = cli("run TwoState-v0 --method safe-sqp --noise 1e-4 --json")
     assert (ran.status, ran.data["status"], ran.data["certified"]) == (0, "noise_floor", True)
     assert 0 < abs(ran.data["history"]["fun"][0] - 6.816497) < 1e-4
 
@@ -78,7 +78,7 @@ def test_workers_give_the_serial_result_for_a_plant_file(cli):
 
 
 def test_dask_gives_the_serial_result_though_a_worker_is_lost(cli, edit):
-    serial = cli("run pendulum.py --json").data
+    serial = cli("run pendulum.py --method safe-sqp --json").data
     log = Path("actions.log").resolve()
     log.unlink()
     edit('"actions.log"', repr(str(log)), "pendulum.py")
@@ -98,7 +98,9 @@ def test_dask_gives_the_serial_result_though_a_worker_is_lost(cli, edit):
             progress.append(len(log.read_text().split()))
 
         threading.Thread(target=kill, daemon=True).start()
-        ran = cli(f"run pendulum.py --scheduler {cluster.scheduler_address} --json")
+        ran = cli(
+            f"run pendulum.py --method safe-sqp --scheduler {cluster.scheduler_address} --json"
+        )
     assert progress[0] < 4 * serial["nfev"]
     assert ran.data == serial
 

@@ -40,8 +40,8 @@ def test_a_wrapper_that_changes_the_inputs_inherits_neither_start_nor_constants(
     ids=["constraints", "horizon"],
 )
 def test_constants_hold_for_the_environments_own_problem_alone(change):
-    assert optimize(make(TWO_STATE), max_evals=1).certified
-    assert not optimize(make(TWO_STATE), max_evals=1, **change).certified
+    assert optimize(make(TWO_STATE), "safe-sqp", max_evals=1).certified
+    assert not optimize(make(TWO_STATE), "safe-sqp", max_evals=1, **change).certified
 
 
 def test_constants_that_feedback_voids_are_said_to_be():
@@ -54,7 +54,8 @@ def test_constants_that_feedback_voids_are_said_to_be():
 )
 def test_a_start_may_lie_on_the_edge_of_the_action_space(settings, tmp_path):
     plant = cart(limits=[Limit("speed", high=0.5), Limit("force", 0, 2)])
-    env, settings = WatchedEnv(make(plant)), settings | {"lipschitz": 2, "smoothness": 0.1}
+    env = WatchedEnv(make(plant))
+    settings = {"method": "safe-sqp"} | settings | {"lipschitz": 2, "smoothness": 0.1}
     optimize(env, max_evals=7, journal=tmp_path / "run.db", **settings)
     result = optimize(env, journal=tmp_path / "run.db", **settings)
     assert (env.seen.unsafe, result.certified) == (0, True)

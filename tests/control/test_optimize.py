@@ -18,10 +18,10 @@ from toys import TWO_STATE, TWO_STATE_OPTIMUM, cart
 from watch import WatchedEnv
 
 
-def run(source, horizon=None, **settings):
+def run(source, horizon=None, method="safe-sqp", **settings):
     """Optimise, and check that the result holds the inputs that the best rollout applied."""
     env = WatchedEnv(make(source, horizon))
-    result = optimize(env, **settings)
+    result = optimize(env, method, **settings)
     assert (env.seen.unsafe, env.seen.calls) == (0, result.nfev)
     assert np.array_equal(result.inputs, env.actions[env.seen.costs.index(result.fun)])
     assert len(result.states) == len(result.inputs) + 1
@@ -37,7 +37,7 @@ def test_two_state_with_its_constants_and_model():
 def test_a_badly_wrong_model_costs_rollouts_and_not_safety():
     plant = with_wrong_model(make(TWO_STATE).unwrapped.plant)
     result, seen = run(plant)
-    assert 40 < seen.rollouts_to(1e-4, TWO_STATE_OPTIMUM) <= 200
+    assert 40 < seen.rollouts_to(1e-4, TWO_STATE_OPTIMUM) <= 185
     assert result.certified
 
 
@@ -51,7 +51,7 @@ def test_without_the_nominal_model_it_has_no_effect():
 
 def test_horizon_60_with_feedback():
     _, seen = run(TWO_STATE, 60, over=Feedback())
-    assert seen.rollouts_to(1e-4, reference(TWO_STATE, horizon=60).predicted_fun) <= 1500
+    assert seen.rollouts_to(1e-4, reference(TWO_STATE, horizon=60).predicted_fun) <= 560
 
 
 def test_a_users_feedback_reaches_the_same_optimum_without_the_open_loop_certificate():
@@ -104,11 +104,11 @@ def test_a_proposed_start_that_breaks_a_limit_is_the_only_rollout():
 
 def test_sensor_noise_is_seeded_bounded_and_honoured():
     inner = WatchedEnv(make(TWO_STATE))
-    result = optimize(SensorNoise(inner, noise=1e-4, seed=3))
+    result = optimize(SensorNoise(inner, noise=1e-4, seed=3), "safe-sqp")
     errors = np.abs(result.history.fun - inner.seen.costs)
     assert 5e-5 < errors.max() <= 1e-4
     assert (inner.seen.unsafe, result.status, result.certified) == (0, Status.NOISE_FLOOR, True)
-    assert optimize(SensorNoise(make(TWO_STATE), noise=1e-4, seed=3)).fun == result.fun
+    assert optimize(SensorNoise(make(TWO_STATE), noise=1e-4, seed=3), "safe-sqp").fun == result.fun
 
 
 @pytest.mark.parametrize("over", [None, Feedback(), Knots(2)])

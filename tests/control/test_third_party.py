@@ -22,7 +22,7 @@ PENDULUM = {"horizon": 8, "constraints": speed_limit, "seed": 1}
 @pytest.mark.parametrize("over", [None, Knots(3, spline=True)])
 def test_pendulum_improves_in_float32_within_its_action_space(over):
     env = pendulum()
-    result = optimize(env, x0=np.zeros(8), over=over, **PENDULUM)
+    result = optimize(env, "safe-sqp", x0=np.zeros(8), over=over, **PENDULUM)
     assert env.seen.unsafe == 0
     assert result.fun < 0.5 * env.seen.costs[0]
     assert all(action in env.action_space for episode in env.actions for action in episode)

@@ -24,11 +24,13 @@ def closed(oracle, x0, result):
     return (start - oracle(result.x)[0]) / (start - TWO_STATE_OPTIMUM)
 
 
-@pytest.mark.parametrize(("noise", "share"), [(1e-6, 0.995), (1e-4, 0.97), (1e-3, 0.9)])
-def test_two_state_closes_the_gap_under_bounded_noise(noise, share):
+@pytest.mark.parametrize(
+    ("noise", "share", "most"), [(1e-6, 0.995, 300), (1e-4, 0.97, 330), (1e-3, 0.9, 265)]
+)
+def test_two_state_closes_the_gap_under_bounded_noise(noise, share, most):
     (oracle, x0, constants), random = two_state(), np.random.default_rng(0)
     watched = Watched(oracle, adding(lambda n: random.uniform(-noise, noise, n)))
-    result = minimize(watched, x0, noise=noise, max_evals=1000, **constants)
+    result = minimize(watched, x0, noise=noise, max_evals=most, **constants)
     assert (watched.unsafe, result.certified) == (0, True)
     assert closed(oracle, x0, result) >= share
     assert result.status is Status.NOISE_FLOOR
@@ -68,6 +70,7 @@ def test_gaussian_noise_is_averaged_down():
     assert (watched.unsafe, result.certified) == (0, True)
     assert watched.distinct < watched.calls == result.nfev <= 1000
     assert closed(oracle, x0, result) >= 0.97
+    assert watched.rollouts_to(0.03, TWO_STATE_OPTIMUM) <= 145
 
 
 def test_a_value_above_zero_by_less_than_the_noise_is_called_ambiguous():

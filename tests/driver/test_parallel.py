@@ -25,8 +25,8 @@ def test_a_parallel_run_is_the_serial_run(executor):
     oracle, x0, constants = two_state()
     runs = [
         lambda **how: minimize(oracle, x0, **constants, **how),
-        lambda **how: optimize(TWO_STATE, **how),
-        lambda **how: optimize(SensorNoise(make(TWO_STATE), 1e-4), max_evals=80, **how),
+        lambda **how: optimize(TWO_STATE, "safe-sqp", **how),
+        lambda **how: optimize(SensorNoise(make(TWO_STATE), 1e-4), "safe-sqp", max_evals=80, **how),
     ]
     for run in runs:
         serial, parallel = run(), run(executor=executor)

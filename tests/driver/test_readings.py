@@ -63,6 +63,8 @@ def test_a_limit_that_is_read_in_steps_is_kept(meter, settings):
     result = minimize(watched, max_evals=200, **settings)
     assert (watched.unsafe, result.certified) == (0, False)
     assert "is read in steps" in result.message
+    if "method" not in settings:  # s0-lbm stays by its start, which keeps the limit too
+        assert left(result) < (0.95 if (meter, settings) == ("1 decimal", NOTHING) else 0.11)
 
 
 def test_the_step_of_a_reading_is_allowed_for_and_may_be_stated():
@@ -75,7 +77,7 @@ def test_the_step_of_a_reading_is_allowed_for_and_may_be_stated():
 def test_a_limit_that_is_constant_keeps_the_certificate():
     result = minimize(lambda x: (disc(x)[0], [x @ x - 1, -1.0]), **OFF_CENTRE)
     assert (result.success, result.certified) == (True, True)
-    assert result.nfev <= 40
+    assert result.nfev <= 32
 
 
 @pytest.mark.parametrize("meter", [*METERS.values(), lambda v: float(np.float32(v))])
@@ -147,7 +149,9 @@ def test_dry_friction_ends_no_run_with_an_error():
         horizon=12,
         safe_start=[0.5],
     )
-    assert optimize(plant, max_evals=400).status is not Status.METHOD_ERROR
+    result = optimize(plant, "safe-sqp", max_evals=400)
+    assert result.status is not Status.METHOD_ERROR
+    assert result.fun < 1.3
 
 
 def test_the_budget_is_blamed_only_while_the_cost_falls():

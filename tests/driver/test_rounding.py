@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from safectrl import Optimizer, minimize
@@ -42,6 +42,7 @@ def test_a_stated_resolution_is_met_before_a_point_is_asked():
 
 @pytest.mark.parametrize("method", ["safe-sqp", "szo-qq", "s0-lbm"])
 @given(offset=st.floats(10, 5000), slack=st.floats(-5, -1), slope=st.floats(0.5, 2))
+@example(offset=10, slack=-1, slope=2)
 def test_a_probe_that_float32_swallows_proves_nothing(method, offset, slack, slope):
     """The plant rounds its input unseen, so a short probe measures a slope of 0."""
     x0 = float(np.float32(offset))
@@ -51,8 +52,11 @@ def test_a_probe_that_float32_swallows_proves_nothing(method, offset, slack, slo
         return -x[0], np.float32([slope * (applied - x0) - 10**slack])
 
     watched = Watched(oracle)
-    minimize(watched, [x0], method, lipschitz=2, smoothness=0.01, max_evals=40)
+    result = minimize(watched, [x0], method, lipschitz=2, smoothness=0.01, max_evals=40)
     assert watched.unsafe == 0
+    room = 10**slack / slope
+    if room > 100 * np.spacing(np.float32(x0)):  # within a few ticks of the limit, it may stay put
+        assert result.x[0] - x0 > (0.4 if method == "safe-sqp" else 0.1) * room
 
 
 @pytest.mark.parametrize("digits", ["%g", "%.6f", "%.8g"])
@@ -64,6 +68,7 @@ def test_a_round_start_does_not_hide_that_points_go_through_text(digits, x0, roo
         applied = np.array([float(digits % optimizer.ask()[0, 0])])
         optimizer.tell(applied, *watched(applied))
     assert watched.unsafe == 0
+    assert optimizer.result().x[0] - x0 > 0.75 * room
 
 
 def test_a_swallowed_probe_is_refused_and_its_run_resumes_with_the_resolution(tmp_path):

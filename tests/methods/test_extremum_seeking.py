@@ -22,7 +22,8 @@ def test_demodulation_finds_the_slope_whatever_the_offset_and_curvature():
 def test_solves_the_papers_qcqp_and_is_not_certified_even_with_constants():
     problem = paper_qcqp()
     result, watched = run(problem.oracle, problem.x0, max_evals=1500, **problem.constants)
-    assert result.fun < 0.038
+    assert result.success
+    assert result.fun < 2.5e-4
     assert (watched.unsafe, result.certified) == (0, False)
     assert result.nit == watched.calls // 5
 

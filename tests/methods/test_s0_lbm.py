@@ -17,7 +17,7 @@ def run(oracle, x0, **settings):
 def test_solves_the_papers_qcqp_with_a_certificate():
     problem = paper_qcqp()
     result, watched = run(problem.oracle, problem.x0, max_evals=600, **problem.constants)
-    assert result.fun < 0.014
+    assert result.fun < 0.0014
     assert (watched.unsafe, result.certified) == (0, True)
 
 

@@ -10,10 +10,22 @@ from safectrl import minimize
 from toys import DISC, DISC_OPTIMUM, TWO_STATE_OPTIMUM, disc, two_state
 from watch import Watched
 
+# Bounds on rollouts are about 1.5 times the measured count. Here: with constants, and without.
+CUTEST_ROLLOUTS = {
+    "HS12": (21, 46),
+    "HS24": (21, 38),
+    "HS29": (44, 42),
+    "HS35": (21, 39),
+    "HS43": (45, 58),
+    "HS76": (27, 46),
+    "HS100": (120, 162),
+    "HS113": (136, 120),
+}
+
 
 def run(oracle, x0, **settings):
     watched = Watched(oracle)
-    result = minimize(watched, x0, **settings)
+    result = minimize(watched, x0, "safe-sqp", **settings)
     assert watched.unsafe == 0
     return result, watched
 
@@ -22,9 +34,9 @@ def run(oracle, x0, **settings):
     ("given", "most"),
     [
         (["lipschitz", "smoothness"], 110),
-        (["lipschitz"], 160),
-        (["smoothness"], 160),
-        ([], 160),
+        (["lipschitz"], 135),
+        (["smoothness"], 120),
+        ([], 145),
     ],
 )
 def test_rollouts_on_two_state(given, most):
@@ -37,7 +49,7 @@ def test_rollouts_on_two_state(given, most):
 
 def test_rollouts_on_two_state_with_the_papers_constants():
     result, watched = run(*two_state()[:2], lipschitz=20, smoothness=20)
-    assert watched.rollouts_to(1e-4, TWO_STATE_OPTIMUM) <= 200
+    assert watched.rollouts_to(1e-4, TWO_STATE_OPTIMUM) <= 180
     assert (result.success, result.certified) == (True, True)
 
 
@@ -47,7 +59,7 @@ def test_cutest(name, stated):
     problem, optimum = cutest.load(name)
     constants = problem.constants if stated else {}
     result, watched = run(problem.oracle, problem.x0, bounds=problem.bounds, **constants)
-    assert watched.rollouts_to(1e-3, optimum) <= 150 * (problem.x0.size + 1)
+    assert watched.rollouts_to(1e-3, optimum) <= CUTEST_ROLLOUTS[name][0 if stated else 1]
     assert (result.success, result.certified) == (True, stated)
 
 
@@ -78,6 +90,7 @@ def test_a_linear_program_succeeds_only_at_its_corner(seed):
     result, _ = run(lambda x: (cost @ x, slopes @ x - room), np.zeros(d), bounds=bounds)
     assert result.success
     assert result.fun == pytest.approx(linprog(cost, slopes, room, bounds=bounds).fun, rel=1e-5)
+    assert result.nfev <= 18 * (d + 1)
 
 
 @pytest.mark.parametrize("start", [0.0, 0.1, 0.3])
@@ -97,13 +110,23 @@ def test_does_not_jam_on_a_limit_that_it_starts_beside(stated):
     constants = {"lipschitz": 2, "smoothness": 2} if stated else {}
     result, _ = run(disc, [-1 + 1e-6, 0], **constants)
     assert result.fun == pytest.approx(DISC_OPTIMUM, abs=1e-5)
+    assert result.nfev <= (24 if stated else 66)
 
 
-@pytest.mark.parametrize("stated", [True, False])
-@pytest.mark.parametrize("seed", range(3))
-def test_does_not_zigzag_beside_a_long_limit(seed, stated):
+@pytest.mark.parametrize(
+    ("seed", "stated", "most"),
+    [
+        (0, True, 720),
+        (0, False, 600),
+        (1, True, 470),
+        (1, False, 325),
+        (2, True, 720),
+        (2, False, 600),
+    ],
+)
+def test_does_not_zigzag_beside_a_long_limit(seed, stated, most):
     problem = slender(np.random.default_rng(seed))
-    settings = {"max_evals": 80 * (problem.x0.size + 1), **(problem.constants if stated else {})}
+    settings = {"max_evals": most, **(problem.constants if stated else {})}
     assert run(problem.oracle, problem.x0, **settings)[0].success
 
 
@@ -117,6 +140,7 @@ def test_a_cost_that_is_steep_at_a_bound_does_not_stall_the_search():
         smoothness=0,
     )
     assert result.fun == pytest.approx(-np.log(np.exp(-prices).sum()), abs=1e-3)
+    assert result.nfev <= 225
 
 
 def test_copes_with_variables_and_constraints_of_very_different_sizes():

@@ -21,7 +21,7 @@ def test_solves_the_papers_qcqp_and_is_never_certified(stated):
     problem = paper_qcqp()
     constants = problem.constants if stated else {}
     result, watched = run(problem.oracle, problem.x0, max_evals=60, **constants)
-    assert result.fun < 0.01
+    assert result.fun < 0.002
     assert (watched.unsafe, result.certified, result.success) == (0, False, False)
 
 
