@@ -9,7 +9,7 @@ from typing import Any
 from safectrl._control.parameterisations import Feedback, Knots, Over
 from safectrl._control.signals import Signals
 from safectrl._core.arrays import Array
-from safectrl._core.settings import ControlSettings
+from safectrl._core.settings import ON_TERMINATION, ControlSettings
 from safectrl._files import read_inputs
 from safectrl._plants.declaration import as_steps
 from safectrl._rigs.sensor_noise import SensorNoise
@@ -25,7 +25,7 @@ def add_environment(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--on-termination",
-        choices=("unsafe", "done"),
+        choices=ON_TERMINATION,
         default=ControlSettings.on_termination,
         help="an episode that terminates is unsafe (the default), or has reached its goal",
     )

@@ -16,7 +16,6 @@ from safectrl._core.arrays import as_count
 from safectrl._core.errors import as_bad_input
 from safectrl._methods import METHODS, make_method
 from safectrl._plants.declaration import built
-from safectrl._plants.shooting import can_solve
 from safectrl._rigs.setup import Setup
 
 PROVED_METHODS = ["safe-sqp", "szo-qq", "s0-lbm"]
@@ -78,7 +77,7 @@ def _compare(args: Namespace, setup: Setup, output: Output) -> bool:
 def _why_no_plans(setup: Setup) -> str:
     if not setup.simulated or setup.whole_plant is None:
         return "there is no model of the true plant"
-    return "" if can_solve(built(setup.whole_plant).true) else "the model is too large for IPOPT"
+    return "" if built(setup.whole_plant).true.is_small() else "the model is too large for IPOPT"
 
 
 def _with_between_steps(setup: Setup, entry: Contender) -> Contender:

@@ -14,7 +14,7 @@ from safectrl._cli.workers import executor
 from safectrl._control.optimize import optimize_with
 from safectrl._control.result import ControlResult
 from safectrl._core.result import Status
-from safectrl._core.settings import ControlSettings
+from safectrl._core.settings import ON_VIOLATION, ControlSettings
 from safectrl._methods import METHODS
 from safectrl._rigs.setup import Setup
 
@@ -30,7 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--option", metavar="KEY=VALUE", action="append", default=[], help="one of the method's")
     add(
         "--on-violation",
-        choices=("stop", "enlarge"),
+        choices=ON_VIOLATION,
         default=ControlSettings.on_violation,
         help="after an unsafe rollout: stop (the default), or enlarge the constants and go on",
     )

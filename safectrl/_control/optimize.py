@@ -78,7 +78,7 @@ def optimize_with(env: Source, settings: ControlSettings) -> ControlResult:
     """`optimize`, with its arguments in one value."""
     with ControlProblem(env, settings) as problem, closing(problem.rig()) as rig:
         # What can be refused without a rollout is refused first.
-        method_for(problem.settings)
+        method_for(problem.settings).check_structure(problem.structure)
         if settings.executor is not None:
             rig.packed()
         problem.check_journal(rig)

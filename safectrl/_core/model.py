@@ -10,6 +10,7 @@ import numpy as np
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
 
+MAX_STEPS, MAX_OPERATIONS = 5_000, 20_000_000
 Controller = Callable[[int, Any], Any]  # (step, observation) to that step's inputs
 
 
@@ -31,6 +32,11 @@ class Model:
         return Model(
             self.steps[:count], self.limits[:count], self.initial_state, self.slopes[:count]
         )
+
+    def is_small(self) -> bool:
+        """Can CasADi differentiate the whole horizon at once, in less than minutes?"""
+        operations = sum(step.n_instructions() for step in self.steps)
+        return len(self.steps) <= MAX_STEPS and operations <= MAX_OPERATIONS
 
     def step(self, k: int, x: Array, u: Array) -> tuple[Array, float, Array]:
         """One step, in numbers."""

@@ -90,6 +90,9 @@ class Method(ABC):
     def check_size(self, variables: int) -> None:  # noqa: B027
         """Raise ValueError if the options do not fit a problem of this many variables."""
 
+    def check_structure(self, structure: Structure | None) -> None:  # noqa: B027
+        """Raise ValueError if the method cannot work with what is known of the problem."""
+
     def default_budget(self, variables: int) -> int:
         """The rollouts allowed when the user sets no `max_evals`."""
         return 1000 * (variables + 1)

@@ -8,15 +8,13 @@ import numpy as np
 
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
-from safectrl._core.model import Model
+from safectrl._core.model import MAX_STEPS, Model
 from safectrl._plants.declaration import Plant, built
 from safectrl._subproblem.ipopt import QUIET_IPOPT
 
 # An unstable plant magnifies any gap between two steps when the inputs are replayed.
 IPOPT = QUIET_IPOPT | {"ipopt.tol": 1e-10, "ipopt.constr_viol_tol": 1e-11, "ipopt.max_iter": 1000}
 MARGIN_KEPT = 0.9  # share of the largest possible margin that a proposed start keeps
-# Beyond either, IPOPT's derivatives alone take minutes to build.
-MAX_STEPS, MAX_OPERATIONS = 5_000, 20_000_000
 
 
 @dataclass(frozen=True)
@@ -31,16 +29,10 @@ class Solved:
     multipliers: Array
 
 
-def can_solve(model: Model) -> bool:
-    """Is the model small enough for IPOPT?"""
-    steps = model.steps
-    return len(steps) <= MAX_STEPS and sum(s.n_instructions() for s in steps) <= MAX_OPERATIONS
-
-
 @interruptible()
 def solve(plant: Plant, model: Model, margin: float | None = 0.0) -> Solved:
     """The cheapest inputs that keep `margin` of each limit's width; for None, the most margin."""
-    if not can_solve(model):
+    if not model.is_small():
         raise ValueError(
             f"a horizon of {plant.horizon:,} with {plant.substeps:,} substeps is too large for "
             f"IPOPT, which is given {MAX_STEPS:,} steps at most; take fewer steps or substeps"

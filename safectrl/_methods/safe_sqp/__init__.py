@@ -7,6 +7,7 @@ import numpy as np
 
 from safectrl._core.arrays import Array, as_array
 from safectrl._core.result import Ending, Status
+from safectrl._core.structure import Structure
 from safectrl._methods.base import STALLED, Method, Steps, Task
 from safectrl._methods.safe_sqp.convergence import Convergence
 from safectrl._methods.safe_sqp.curvature import Curvature
@@ -43,6 +44,14 @@ class SafeSqp(Method):
     def check_size(self, variables: int) -> None:
         if self.hessian is not None and not callable(self.hessian):
             _square(self.hessian, variables)
+
+    def check_structure(self, structure: Structure | None) -> None:
+        model = structure.model if structure and structure.controls else None
+        if self.hessian is None and model is not None and not model.is_small():
+            raise ValueError(
+                f"a nominal model of {len(model.steps):,} steps is too large to take curvature "
+                "from; pass use_nominal=False or --no-nominal, or take fewer steps"
+            )
 
     def search(self, task: Task) -> Steps[Ending]:
         safeguard, convergence = Safeguard(task), Convergence(task, self.tolerance)

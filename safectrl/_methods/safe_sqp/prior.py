@@ -11,16 +11,12 @@ from safectrl._core.interrupts import interruptible
 from safectrl._core.structure import Structure
 
 Hessian = Callable[[Array, Array], Array]  # of the Lagrangian, from the point and the multipliers
-MAX_STEPS, MAX_OPERATIONS = 5_000, 20_000_000  # beyond either, it takes minutes to build
 
 
 @interruptible()
 def nominal_hessian(structure: Structure | None, size: int) -> Hessian | None:
-    """The nominal model's Hessian in `size` variables, if there is one of a fit size."""
+    """The nominal model's Hessian in `size` variables, if there is a model."""
     if structure is None or (model := structure.model) is None or structure.controls is None:
-        return None
-    operations = sum(step.n_instructions() for step in model.steps)
-    if structure.horizon > MAX_STEPS or operations > MAX_OPERATIONS:
         return None
     point = ca.MX.sym("point", size)
     cost, constraints = model.shoot(partial(structure.controls.symbolic, point))
