@@ -8,7 +8,7 @@ import pytest
 
 from safectrl import SensorNoise, Status, make, minimize, optimize
 from safectrl._cli.workers import _OnDask
-from safectrl._driver import executors
+from safectrl._driver import dask_watch
 from toys import DISC, TWO_STATE, disc, two_state
 from watch import Watched
 
@@ -110,7 +110,7 @@ def test_a_dask_client_is_told_how_to_become_an_executor(client):
 
 @pytest.mark.parametrize("executor_of", [_OnDask, lambda client: client.get_executor(pure=False)])
 def test_losing_the_last_dask_worker_ends_the_run(client, executor_of, monkeypatch):
-    monkeypatch.setattr(executors, "WORKERLESS_SECONDS", 0)
+    monkeypatch.setattr(dask_watch, "WORKERLESS_SECONDS", 0)
     worker = client.cluster.workers[0]
     with executor_of(client) as pool:
         result = minimize(
