@@ -5,6 +5,7 @@ from safectrl._control.oracle import RolloutOracle
 from safectrl._control.parameterisations import Feedback, Knots, Policy
 from safectrl._control.reference import Reference, reference
 from safectrl._control.result import ControlResult
+from safectrl._core.mismatch import Mismatch
 from safectrl._core.result import History, Result, Status
 from safectrl._driver.minimize import minimize
 from safectrl._driver.optimizer import Optimizer
@@ -20,6 +21,7 @@ __all__ = [
     "History",
     "Knots",
     "Limit",
+    "Mismatch",
     "Optimizer",
     "Plant",
     "Policy",

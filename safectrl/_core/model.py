@@ -1,11 +1,12 @@
 """A plant's equations as one CasADi function per step."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
@@ -15,23 +16,44 @@ Controller = Callable[[int, Any], Any]  # (step, observation) to that step's inp
 
 
 @dataclass(frozen=True)
+class Rows:
+    """Constraint i is sign_i (quantity_i - bound_i) <= 0, of that limit at that step; all (m,)."""
+
+    step: NDArray[np.intp]
+    limit: NDArray[np.intp]
+    sign: Array
+    bound: Array
+
+    def before(self, step: int) -> "Rows":
+        return Rows(**{name: part[self.step < step] for name, part in vars(self).items()})
+
+
+@dataclass(frozen=True)
 class Model:
     """`steps[k](x, u)` gives the next state, the step's cost and the step's constraints.
 
-    `limits[k](x, u)` gives those constraints from the state after the step. A continuous plant
-    also has `slopes[k](x, u)`, the rate of change.
+    Its parts: `dynamics[k](x, u)` is the next state or, with `dt`, the rate of change, and
+    `moves[k](x, u)` is the next state. From that state and u, `costs[k]` gives the cost,
+    `quantities[k]` the quantity of each limit, and `limits[k]` the constraints.
     """
 
     steps: Sequence[Any]
+    dynamics: Sequence[Any]
+    moves: Sequence[Any]
+    costs: Sequence[Any]
+    quantities: Sequence[Any]
     limits: Sequence[Any]
+    rows: Rows
     initial_state: Array
-    slopes: Sequence[Any] = ()
+    dt: float | None
+    substeps: int
+    names: Sequence[str]  # of the states and then the inputs
 
     def first(self, count: int) -> "Model":
         """The model of the first `count` steps."""
-        return Model(
-            self.steps[:count], self.limits[:count], self.initial_state, self.slopes[:count]
-        )
+        parts = ("steps", "dynamics", "moves", "costs", "quantities", "limits")
+        cut = {part: getattr(self, part)[:count] for part in parts}
+        return replace(self, rows=self.rows.before(count), **cut)
 
     def is_small(self) -> bool:
         """Can CasADi differentiate the whole horizon at once, in less than minutes?"""

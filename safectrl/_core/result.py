@@ -76,12 +76,14 @@ class Result:
     n_ambiguous
         Rollouts measured above 0 by less than the noise, which proves nothing either way.
     certified
-        Every rollout was proved safe from the stated constants, and none contradicted them.
+        Every rollout was proved safe from the stated bounds, and none contradicted them.
     multipliers, kkt_residual
         The method's last estimates of the Lagrange multipliers, (m,), and of the distance from
         the KKT conditions. NaN before it has any.
     history
         Every rollout.
+    method
+        The name of the method that ran.
     """
 
     x: Array
@@ -98,3 +100,4 @@ class Result:
     multipliers: Array = field(repr=False)
     kkt_residual: float
     history: History = field(repr=False)
+    method: str = field(default="", kw_only=True)

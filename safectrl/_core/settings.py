@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 from safectrl._core.arrays import as_count
+from safectrl._core.mismatch import MismatchBounds
 from safectrl._core.result import Result
 
 Callback = Callable[[Result], object]
@@ -33,6 +34,7 @@ class Settings:
     callback: Callback | None = None
     journal: FilePath | None = None
     executor: Executor | None = None
+    mismatch: MismatchBounds | None = None  # no argument: a control problem takes it from its plant
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:

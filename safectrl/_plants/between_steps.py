@@ -46,7 +46,7 @@ def _each_overshoot(plant: Plant, inputs: Array) -> Iterator[Overshoot]:
     for k, rows in groupby(built(plant).rows, key=lambda row: row.step):
         if k >= len(inputs):
             return
-        within: Any = ca.horzcat(states[k], path(model.slopes[k])(states[k], inputs[k], interval))
+        within: Any = ca.horzcat(states[k], path(model.dynamics[k])(states[k], inputs[k], interval))
         for row, values in zip(rows, model.limits[k](within, inputs[k]).full(), strict=True):
             if k == 0 and values[0] > 0:
                 continue  # the initial state may lie outside a limit

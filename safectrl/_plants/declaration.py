@@ -8,8 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safectrl._core.arrays import Array, as_array, as_count, as_magnitude, as_vector, one_each
+from safectrl._core.arrays import (
+    Array,
+    as_array,
+    as_count,
+    as_magnitude,
+    as_vector,
+    first,
+    one_each,
+)
 from safectrl._core.interrupts import interruptible
+from safectrl._core.mismatch import Mismatch, MismatchBounds
 from safectrl._core.model import Model
 from safectrl._plants.equations import Formulas, build_models
 from safectrl._plants.limit import EQUALITY, Constraint, Limit, band, rows_of
@@ -35,6 +44,8 @@ class Plant:
         The nominal model. `dynamics(x, u)` is the next state or, with `dt`, the rate of change.
     disturbance
         What the model leaves out: `disturbance(x, u)` is added to it in the true plant.
+    mismatch
+        Bounds on what the model leaves out, from which each rollout is proved safe.
     dt, substeps
         Seconds per step of a continuous plant, and Runge-Kutta steps within each.
     stage_cost, terminal_cost
@@ -69,6 +80,7 @@ class Plant:
     lipschitz: Constants = None
     smoothness: Constants = None
     draw: Callable[[Any, Array], object] | None = None
+    mismatch: Mismatch | None = None
     _built: "Built" = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -85,7 +97,7 @@ class Built:
     rows: list[Constraint]
     true: Model
     nominal: Model
-    costs: list[Any]  # `costs[k](x, u)` of step k's input and the state that it leads to
+    mismatch: MismatchBounds | None
     safe_start: Array | None
     lipschitz: Array | None
     smoothness: Array | None
@@ -134,9 +146,20 @@ def _build(plant: Plant) -> Built:
     _check_overlaps(plant, bands)
     rows = rows_of(bands, plant.horizon)
     formulas = Formulas(**{item.name: getattr(plant, item.name) for item in fields(Formulas)})
-    nominal, true, costs = build_models(formulas, rows, initial, _typical_input(plant, bands))
+    nominal, true = build_models(formulas, rows, initial, _typical_input(plant, bands))
     constants = (_constants(plant, rows, *pair) for pair in (("lipschitz", 1), ("smoothness", 0)))
-    return Built(bands, rows, true, nominal, costs, _safe_start(plant, true), *constants)
+    return Built(
+        bands, rows, true, nominal, _mismatch(plant, initial), _safe_start(plant, true), *constants
+    )
+
+
+def _mismatch(plant: Plant, initial: Array) -> MismatchBounds | None:
+    if plant.mismatch is None:
+        return None
+    bounds = MismatchBounds.of(plant.mismatch, [*plant.states], [*plant.inputs], bool(plant.dt))
+    if (i := first((initial < bounds.within[0]) | (initial > bounds.within[1]))) is not None:
+        raise ValueError(f"{bounds.entry('within', i)} must hold the initial state, {initial[i]:g}")
+    return bounds
 
 
 def _check_names(plant: Plant) -> None:

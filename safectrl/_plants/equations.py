@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from safectrl._core.arrays import Array
-from safectrl._core.model import Model
+from safectrl._core.model import Model, Rows
 from safectrl._plants.limit import Constraint, Limit
 from safectrl._plants.tracing import trace, wants_step
 
@@ -34,11 +34,8 @@ class Formulas:
 
 def build_models(
     plant: Formulas, rows: Sequence[Constraint], initial_state: Array, typical_input: Array
-) -> tuple[Model, Model, list[Any]]:
-    """The nominal model, the true one, and each step's cost from the state after it.
-
-    Steps that are alike share one function.
-    """
+) -> tuple[Model, Model]:
+    """The nominal model and the true one. Steps that are alike share one function."""
     kinds = _kinds_of_step(plant, rows)
     one_of_each = {kind: k for k, kind in enumerate(kinds)}
     if len(one_of_each) > MAX_UNLIKE_STEPS:
@@ -48,14 +45,17 @@ def build_models(
         )
     equations = _Equations(plant, initial_state, typical_input)
 
+    step, limit, sign, bound = np.reshape(rows, (-1, 4)).T
+    table = Rows(step.astype(np.intp), limit.astype(np.intp), sign, bound)
+    facts = (table, initial_state, plant.dt, plant.substeps, [*plant.states, *plant.inputs])
+
     def model(true: bool) -> Model:
         made = {kind: equations.functions(kind[1], k, true) for kind, k in one_of_each.items()}
-        steps, limits, slopes = zip(*(made[kind] for kind in kinds), strict=True)
-        return Model(steps, limits, initial_state, slopes)
+        steps, dynamics, moves, costs, quantities, limits = zip(*map(made.get, kinds), strict=True)
+        return Model(steps, dynamics, moves, costs, quantities, limits, *facts)
 
-    nominal, true = model(true=False), model(true=True)
-    costs = {kind: equations.cost_function(k) for kind, k in one_of_each.items()}
-    return nominal, true, [costs[kind] for kind in kinds]
+    nominal = model(true=False)
+    return nominal, nominal if plant.disturbance is None else model(true=True)
 
 
 def _kinds_of_step(
@@ -90,33 +90,51 @@ class _Equations:
         self._x, self._u = ca.SX.sym("x", state.size), ca.SX.sym("u", inputs.size)
         self._points = [_points_around(centre, random) for centre in (state, inputs)]
         self._traced: dict[object, Any] = {}
-        self._moved: dict[object, tuple[Any, Any]] = {}
+        self._moved: dict[object, tuple[Any, Any, Any]] = {}
+        self._made: dict[object, Any] = {}
 
-    def functions(self, rows: Sequence[Constraint], k: int, true: bool) -> tuple[Any, Any, Any]:
-        """The entries of a Model's `steps`, `limits` and `slopes` for step k."""
-        x, u = self._x, self._u
-        after, slope = self._motion(k, true)
+    def functions(self, rows: Sequence[Constraint], k: int, true: bool) -> tuple[Any, ...]:
+        """Step k's entries of a Model's sequences, in their order."""
+        x, u, plant = self._x, self._u, self._plant
+        after, dynamics, move = self._motion(k, true)
         # Costs and limits see the state after the step; x stands for it until it is substituted.
-        cost, values = self._cost(k), self._constraints(rows, k)
+        cost, quantities = self._cost(k), self._quantities(k)
+        values = ca.vertcat(ca.SX(0, 1), *(r.sign * (quantities[r.limit] - r.bound) for r in rows))
         outputs = [after, *ca.substitute([cost, values], [x], [after])]
         step = ca.Function("step", [x, u], [ca.densify(output) for output in outputs])
-        return step, ca.Function("limits", [x, u], [values]), slope
+        timed_limits = any(_is_timed(limit.of) for limit in plant.limits)
+        return (
+            step,
+            dynamics,
+            move,
+            self._shared(
+                "cost", k if _is_timed(plant.stage_cost) else k == plant.horizon - 1, cost
+            ),
+            self._shared(
+                "quantities", k if timed_limits else 0, ca.vertcat(ca.SX(0, 1), *quantities)
+            ),
+            ca.Function("limits", [x, u], [values]),
+        )
 
-    def cost_function(self, k: int) -> Any:
-        return ca.Function("cost", [self._x, self._u], [self._cost(k)])
+    def _shared(self, name: str, kind: object, value: Any) -> Any:
+        """`value` as a function of x and u, which is made once for each kind of step."""
+        if (name, kind) not in self._made:
+            self._made[name, kind] = ca.Function(name, [self._x, self._u], [ca.densify(value)])
+        return self._made[name, kind]
 
-    def _motion(self, k: int, true: bool) -> tuple[Any, Any]:
-        """The state after the step and, of a continuous plant, its rate as a function."""
+    def _motion(self, k: int, true: bool) -> tuple[Any, Any, Any]:
+        """The state after the step, and the functions of the dynamics and of that state."""
         plant, x, u = self._plant, self._x, self._u
-        key = (true, k if _is_timed(plant.dynamics) or _is_timed(plant.disturbance) else 0)
+        disturbance = plant.disturbance if true else None
+        key = (true, k if _is_timed(plant.dynamics) or _is_timed(disturbance) else 0)
         if key not in self._moved:
-            motion, slope = self._trace(plant.dynamics, "dynamics", x.numel(), k), None
-            if true and plant.disturbance is not None:
-                motion = motion + self._trace(plant.disturbance, "disturbance", x.numel(), k)
+            motion = self._trace(plant.dynamics, "dynamics", x.numel(), k)
+            if disturbance is not None:
+                motion = motion + self._trace(disturbance, "disturbance", x.numel(), k)
+            dynamics = self._shared("dynamics", key, motion)
             if plant.dt is not None:
-                slope = ca.Function("slope", [x, u], [ca.densify(motion)])
-                motion = ca.simpleRK(slope, plant.substeps, 4).expand()(x, u, plant.dt)
-            self._moved[key] = motion, slope
+                motion = ca.simpleRK(dynamics, plant.substeps, 4).expand()(x, u, plant.dt)
+            self._moved[key] = motion, dynamics, self._shared("move", key, motion)
         return self._moved[key]
 
     def _cost(self, k: int) -> Any:
@@ -126,16 +144,15 @@ class _Equations:
             return cost
         return cost + trace(plant.terminal_cost, "terminal_cost", 1, [self._x], self._points[:1], k)
 
-    def _constraints(self, rows: Sequence[Constraint], k: int) -> Any:
+    def _quantities(self, k: int) -> list[Any]:
         plant, entries = self._plant, ca.vertsplit(ca.vertcat(self._x, self._u))
         named = dict(zip([*plant.states, *plant.inputs], entries, strict=True))
-        quantities = [
+        return [
             named[limit.name]
             if limit.of is None
             else self._trace(limit.of, f"limit {limit.name!r}", 1, k)
             for limit in plant.limits
         ]
-        return ca.vertcat(ca.SX(0, 1), *(r.sign * (quantities[r.limit] - r.bound) for r in rows))
 
     def _trace(self, function: Any, field: str, size: int, k: int) -> Any:
         key = (id(function), field, k if _is_timed(function) else 0)

@@ -14,7 +14,7 @@ from safectrl._plants.declaration import Plant, built
 
 def declared_reading(plant: Plant, trajectory: Trajectory) -> Reading:
     """The reading of the steps that were taken. The dynamics play no part in it."""
-    costs = np.concatenate(_each_step(built(plant).costs, trajectory))
+    costs = np.concatenate(_each_step(built(plant).nominal.costs, trajectory))
     rows = limit_values(plant, trajectory)
     steps = np.array([k for k, row in enumerate(rows) for _ in row], dtype=np.float64)
     completed = replace(trajectory, costs=costs, constraint_steps=steps)

@@ -1,0 +1,74 @@
+"""A CasADi function for each step of a horizon, evaluated in NumPy."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from safectrl._core.arrays import Array
+
+Derive = Callable[[Any], tuple[list[Any], list[Any]]]  # a function, to inputs and outputs in SX
+
+
+def derived(functions: Sequence[Any], derive: Derive) -> list[Any]:
+    """A new function from each step's. Steps that share one still do."""
+    made = {}
+    for function in functions:
+        if id(function) not in made:
+            inputs, outputs = derive(function)
+            made[id(function)] = ca.Function("f", inputs, [ca.densify(x) for x in outputs])
+    return [made[id(function)] for function in functions]
+
+
+class Stepwise:
+    """Steps that share a function are evaluated together."""
+
+    def __init__(self, functions: Sequence[Any]) -> None:
+        self._functions = functions
+        self._steps: dict[int, list[int]] = {}
+        for k, function in enumerate(functions):
+            self._steps.setdefault(id(function), []).append(k)
+        self._single = {key: _Call(functions[steps[0]], 1) for key, steps in self._steps.items()}
+        self._mapped = {
+            key: self._single[key] if len(steps) == 1 else _Call(functions[steps[0]], len(steps))
+            for key, steps in self._steps.items()
+        }
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        """The outputs (steps, rows, columns) for arguments (steps, entries)."""
+        shapes = [out.shape[1:] for out in next(iter(self._single.values())).outputs]
+        results = [np.empty((len(self._functions), *shape)) for shape in shapes]
+        for key, steps in self._steps.items():
+            outputs = self._mapped[key](*(argument[steps] for argument in arguments))
+            for result, output in zip(results, outputs, strict=True):
+                result[steps] = output
+        return [result.swapaxes(1, 2) for result in results]
+
+    def at(self, k: int, *arguments: Array) -> Array:
+        """The first output of step k, flat. It is overwritten by the next call."""
+        return self._single[id(self._functions[k])](*arguments)[0].reshape(-1)
+
+
+class _Call:
+    """`count` evaluations through CasADi's buffers, which is many times faster than a call."""
+
+    def __init__(self, function: Any, count: int) -> None:
+        self._inputs = [np.empty((count, function.numel_in(i))) for i in range(function.n_in())]
+        self.outputs = [
+            np.empty((count, *function.size_out(i)[::-1])) for i in range(function.n_out())
+        ]
+        self._buffer, self._evaluate = (function if count == 1 else function.map(count)).buffer()
+        for bind, arrays in (
+            (self._buffer.set_arg, self._inputs),
+            (self._buffer.set_res, self.outputs),
+        ):
+            for index, array in enumerate(arrays):
+                if array.size:
+                    bind(index, array.data)
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        for array, argument in zip(self._inputs, arguments, strict=True):
+            array[...] = argument
+        self._evaluate()
+        return self.outputs
