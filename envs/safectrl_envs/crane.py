@@ -4,13 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from safectrl import Limit, Plant
+from safectrl import Limit, Mismatch, Plant
 
 TROLLEY, LOAD, ROPE, GRAVITY = 50.0, 20.0, 2.0, 9.81  # kg, kg, m, m/s^2
 VISCOUS, COULOMB = 4.0, 3.0  # friction on the rail: N s/m, N
 DRAG, WIND = 0.3, -3.0  # of the load: N s^2/m^2, m/s
 TARGET, MAX_SWAY, MAX_FORCE = 3.0, 0.1, 120.0  # m, rad, N
 DT = 0.25  # s
+MISMATCH = Mismatch(
+    slope={
+        "speed": {"speed": (-0.78, 0), "sway": 0.05, "sway_rate": (-0.004, 0)},
+        "sway_rate": {"speed": (-0.09, 0.36), "sway": 0.07, "sway_rate": (-0.19, -0.03)},
+    },
+    size={"speed": (-0.22, 0.13), "sway_rate": (-0.2, 0.01)},
+    within={"speed": (-0.4, 1.5), "sway": 0.15, "sway_rate": (-0.45, 0.6)},
+)
 
 
 def crane(horizon: int = 24) -> Plant:
@@ -24,6 +32,7 @@ def crane(horizon: int = 24) -> Plant:
         inputs={"force": "N"},
         dynamics=_dynamics,
         disturbance=_disturbance,
+        mismatch=MISMATCH,
         dt=DT,
         stage_cost=lambda x, u: DT * ((x[0] - TARGET) ** 2 + x[3] ** 2 + (u[0] / 100) ** 2),
         terminal_cost=lambda x: 5 * ((x[0] - TARGET) ** 2 + x[1] ** 2 + x[3] ** 2),

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from safectrl import Limit, Plant
+from safectrl import Limit, Mismatch, Plant
 
 MASS, INERTIA, ARM, GRAVITY = 0.5, 0.01, 0.15, 9.81  # kg, kg m^2, m, m/s^2
 HOVER = MASS * GRAVITY / 2  # thrust of each rotor, N
@@ -13,6 +13,16 @@ START, TARGET = np.array([0.0, 0.6]), np.array([2.0, 0.6])  # m
 OBSTACLE, RADIUS = np.array([1.0, 1.0]), 0.6  # centre and radius, m
 FLOOR, MAX_TILT = 0.2, 0.5  # m, rad
 DT = 0.1  # s
+MISMATCH = Mismatch(
+    slope={
+        "vx": {"z": 1.2, "tilt": (0, 0.35), "vx": (-0.6, 0), "vz": 0.06}
+        | dict.fromkeys(["left", "right"], 0.02),
+        "vz": {"z": (-2.2, 0), "tilt": 0.2, "vx": 0.06, "vz": (-0.31, 0)}
+        | dict.fromkeys(["left", "right"], (0, 0.035)),
+    },
+    size={"vx": (-1, 0.35), "vz": (-0.2, 0.5)},
+    within={"z": (0.32, 20), "tilt": 0.6, "vx": (-0.6, 2.9), "vz": 0.6},
+)
 
 
 def quadrotor(horizon: int = 20) -> Plant:
@@ -26,6 +36,7 @@ def quadrotor(horizon: int = 20) -> Plant:
         inputs={"left": "N", "right": "N"},
         dynamics=_dynamics,
         disturbance=_disturbance,
+        mismatch=MISMATCH,
         dt=DT,
         substeps=2,
         stage_cost=lambda x, u: DT * np.sum((x[:2] - TARGET) ** 2 + (u - HOVER) ** 2 / 2),

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from safectrl import Limit, Plant
+from safectrl import Limit, Mismatch, Plant
 
 DILUTION = 1 / 60  # flow over volume, 1/s
 FEED, FEED_TEMPERATURE = 1.0, 350.0  # mol/L, K
@@ -16,6 +16,18 @@ SIDE_SHARE, SIDE_ACTIVATION = 0.02, 12000.0  # a side reaction's rate at the lim
 MAX_TEMPERATURE = 333.0  # K
 DEMAND = 0.008  # mol/(L s); the cost is the shortfall, plus a price on the coolant
 DT = 6.0  # s
+MISMATCH = Mismatch(
+    slope={
+        "concentration": {"concentration": (-1.6e-4, 0), "temperature": (-1.7e-5, 0)},
+        "temperature": {
+            "concentration": (0, 0.034),
+            "temperature": (0.0007, 0.0043),
+            "coolant": (-0.0012, -0.0009),
+        },
+    },
+    size={"concentration": (-1.6e-4, 0), "temperature": (-0.04, 0.12)},
+    within={"concentration": (0.7, 1), "temperature": (305, 336)},
+)
 
 
 def reactor(horizon: int = 20) -> Plant:
@@ -30,6 +42,7 @@ def reactor(horizon: int = 20) -> Plant:
         inputs={"coolant": "K"},
         dynamics=_dynamics,
         disturbance=_disturbance,
+        mismatch=MISMATCH,
         dt=DT,
         stage_cost=lambda x, u: DT * (DEMAND - _conversion(x)) + 2e-5 * (u[0] - 295) ** 2,
         limits=[Limit("temperature", high=MAX_TEMPERATURE), Limit("coolant", 270, 330)],

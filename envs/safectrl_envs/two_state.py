@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from safectrl import Limit, Plant
+from safectrl import Limit, Mismatch, Plant
 
 A, B = np.array([[1.1, 1.0], [-0.5, 1.1]]), np.eye(2)
 COUPLING = 0.1  # of the term that the model leaves out
@@ -28,6 +28,7 @@ def two_state(horizon: int = 6) -> Plant:
         inputs=["u1", "u2"],
         dynamics=lambda x, u: A @ x + B @ u,
         disturbance=lambda x, u: [COUPLING * x[1] ** 2, 0],
+        mismatch=Mismatch(slope={"x1": {"x2": (-0.2, 0.26)}}, within={"x2": (-0.75, 1.05)}),
         stage_cost=lambda x, u: 0.5 * x @ x + 2 * u @ u,
         limits=[
             *(Limit(name, -STATE_LIMIT, STATE_LIMIT) for name in ("x1", "x2")),
