@@ -97,6 +97,7 @@ class Built:
     rows: list[Constraint]
     true: Model
     nominal: Model
+    disturbances: list[Any] | None  # a function of x and u for each step
     mismatch: MismatchBounds | None
     safe_start: Array | None
     lipschitz: Array | None
@@ -146,11 +147,11 @@ def _build(plant: Plant) -> Built:
     _check_overlaps(plant, bands)
     rows = rows_of(bands, plant.horizon)
     formulas = Formulas(**{item.name: getattr(plant, item.name) for item in fields(Formulas)})
-    nominal, true = build_models(formulas, rows, initial, _typical_input(plant, bands))
+    typical = _typical_input(plant, bands)
+    nominal, true, disturbances = build_models(formulas, rows, initial, typical)
     constants = (_constants(plant, rows, *pair) for pair in (("lipschitz", 1), ("smoothness", 0)))
-    return Built(
-        bands, rows, true, nominal, _mismatch(plant, initial), _safe_start(plant, true), *constants
-    )
+    mismatch, start = _mismatch(plant, initial), _safe_start(plant, true)
+    return Built(bands, rows, true, nominal, disturbances, mismatch, start, *constants)
 
 
 def _mismatch(plant: Plant, initial: Array) -> MismatchBounds | None:

@@ -10,9 +10,9 @@ import numpy as np
 from safectrl._core.arrays import Array
 from safectrl._core.model import Model, Rows
 from safectrl._plants.limit import Constraint, Limit
-from safectrl._plants.tracing import trace, wants_step
+from safectrl._plants.tracing import Tracer, wants_step
 
-MAX_UNLIKE_STEPS = 5_000  # each takes some milliseconds to trace and check
+MAX_UNLIKE_STEPS = 20_000  # each takes some milliseconds to trace and check
 SPREADS = (0.01, 0.1, 0.5, 1.0, 3.0)  # of the points where a trace is checked, relative to size
 
 
@@ -34,8 +34,8 @@ class Formulas:
 
 def build_models(
     plant: Formulas, rows: Sequence[Constraint], initial_state: Array, typical_input: Array
-) -> tuple[Model, Model]:
-    """The nominal model and the true one. Steps that are alike share one function."""
+) -> tuple[Model, Model, list[Any] | None]:
+    """The nominal model, the true one, and each step's disturbance. Like steps share functions."""
     kinds = _kinds_of_step(plant, rows)
     one_of_each = {kind: k for k, kind in enumerate(kinds)}
     if len(one_of_each) > MAX_UNLIKE_STEPS:
@@ -55,20 +55,25 @@ def build_models(
         return Model(steps, dynamics, moves, costs, quantities, limits, *facts)
 
     nominal = model(true=False)
-    return nominal, nominal if plant.disturbance is None else model(true=True)
+    if plant.disturbance is None:
+        return nominal, nominal, None
+    return nominal, model(true=True), [equations.disturbance(k)[1] for k in range(plant.horizon)]
 
 
 def _kinds_of_step(
     plant: Formulas, rows: Sequence[Constraint]
 ) -> list[tuple[int, tuple[Constraint, ...]]]:
     """For each step, what sets its equations apart, and its rows."""
-    pieces = [plant.dynamics, plant.disturbance, plant.stage_cost, *(x.of for x in plant.limits)]
-    varying = any(_is_timed(piece) for piece in pieces)
+    varying = any(_is_timed(piece) for piece in _pieces(plant))
     by_step: list[list[Constraint]] = [[] for _ in range(plant.horizon)]
     for row in rows:
         by_step[row.step].append(row._replace(step=0))
     last = plant.horizon - 1
     return [(k if varying else k == last, tuple(own)) for k, own in enumerate(by_step)]
+
+
+def _pieces(plant: Formulas) -> list[Any]:
+    return [plant.dynamics, plant.disturbance, plant.stage_cost, *(x.of for x in plant.limits)]
 
 
 def _is_timed(function: Any) -> bool:
@@ -88,74 +93,81 @@ class _Equations:
     def __init__(self, plant: Formulas, state: Array, inputs: Array) -> None:
         self._plant, random = plant, np.random.default_rng(0)
         self._x, self._u = ca.SX.sym("x", state.size), ca.SX.sym("u", inputs.size)
-        self._points = [_points_around(centre, random) for centre in (state, inputs)]
-        self._traced: dict[object, Any] = {}
-        self._moved: dict[object, tuple[Any, Any, Any]] = {}
+        points = [_points_around(centre, random) for centre in (state, inputs)]
+        self._tracer = Tracer([self._x, self._u], points)
+        self._end_tracer = Tracer([self._x], points[:1])
+        self._timed = {id(piece) for piece in _pieces(plant) if _is_timed(piece)}
         self._made: dict[object, Any] = {}
 
     def functions(self, rows: Sequence[Constraint], k: int, true: bool) -> tuple[Any, ...]:
         """Step k's entries of a Model's sequences, in their order."""
-        x, u, plant = self._x, self._u, self._plant
-        after, dynamics, move = self._motion(k, true)
+        plant = self._plant
+        moving = self._step(k, plant.dynamics, plant.disturbance if true else None)
+        limited = self._step(k, *(limit.of for limit in plant.limits))
+        after, dynamics, move = self._once(("motion", true, moving), lambda: self._motion(k, true))
+        each, quantities = self._once(("quantities", limited), lambda: self._quantities(k))
+        values, limits = self._once(("limits", limited, rows), lambda: self._limits(rows, each))
+        cost, costs = self._cost(k)
         # Costs and limits see the state after the step; x stands for it until it is substituted.
-        cost, quantities = self._cost(k), self._quantities(k)
-        values = ca.vertcat(ca.SX(0, 1), *(r.sign * (quantities[r.limit] - r.bound) for r in rows))
-        outputs = [after, *ca.substitute([cost, values], [x], [after])]
-        step = ca.Function("step", [x, u], [ca.densify(output) for output in outputs])
-        timed_limits = any(_is_timed(limit.of) for limit in plant.limits)
-        return (
-            step,
-            dynamics,
-            move,
-            self._shared(
-                "cost", k if _is_timed(plant.stage_cost) else k == plant.horizon - 1, cost
-            ),
-            self._shared(
-                "quantities", k if timed_limits else 0, ca.vertcat(ca.SX(0, 1), *quantities)
-            ),
-            ca.Function("limits", [x, u], [values]),
-        )
+        step = self._function("step", after, *ca.substitute([cost, values], [self._x], [after]))
+        return step, dynamics, move, costs, quantities, limits
 
-    def _shared(self, name: str, kind: object, value: Any) -> Any:
-        """`value` as a function of x and u, which is made once for each kind of step."""
-        if (name, kind) not in self._made:
-            self._made[name, kind] = ca.Function(name, [self._x, self._u], [ca.densify(value)])
-        return self._made[name, kind]
+    def disturbance(self, k: int) -> tuple[Any, Any]:
+        return self._trace(self._plant.disturbance, "disturbance", self._x.numel(), k)
+
+    def _step(self, k: int, *functions: Any) -> int | None:
+        """k if any of the functions takes it, since they are otherwise alike at all steps."""
+        return k if self._timed.intersection(map(id, functions)) else None
+
+    def _once(self, key: object, make: Callable[[], Any]) -> Any:
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    def _function(self, name: str, *values: Any) -> Any:
+        dense = [value if value.is_dense() else ca.densify(value) for value in values]
+        return ca.Function(name, [self._x, self._u], dense)
 
     def _motion(self, k: int, true: bool) -> tuple[Any, Any, Any]:
         """The state after the step, and the functions of the dynamics and of that state."""
-        plant, x, u = self._plant, self._x, self._u
-        disturbance = plant.disturbance if true else None
-        key = (true, k if _is_timed(plant.dynamics) or _is_timed(disturbance) else 0)
-        if key not in self._moved:
-            motion = self._trace(plant.dynamics, "dynamics", x.numel(), k)
-            if disturbance is not None:
-                motion = motion + self._trace(disturbance, "disturbance", x.numel(), k)
-            dynamics = self._shared("dynamics", key, motion)
-            if plant.dt is not None:
-                motion = ca.simpleRK(dynamics, plant.substeps, 4).expand()(x, u, plant.dt)
-            self._moved[key] = motion, dynamics, self._shared("move", key, motion)
-        return self._moved[key]
-
-    def _cost(self, k: int) -> Any:
         plant = self._plant
-        cost = self._trace(plant.stage_cost, "stage_cost", 1, k)
-        if k < plant.horizon - 1 or plant.terminal_cost is None:
-            return cost
-        return cost + trace(plant.terminal_cost, "terminal_cost", 1, [self._x], self._points[:1], k)
+        motion, dynamics = self._trace(plant.dynamics, "dynamics", self._x.numel(), k)
+        if true:
+            motion = motion + self.disturbance(k)[0]
+            dynamics = self._function("dynamics", motion)
+        if plant.dt is None:
+            return motion, dynamics, dynamics
+        after = ca.simpleRK(dynamics, plant.substeps, 4).expand()(self._x, self._u, plant.dt)
+        return after, dynamics, self._function("move", after)
 
-    def _quantities(self, k: int) -> list[Any]:
+    def _cost(self, k: int) -> tuple[Any, Any]:
+        plant = self._plant
+        cost, function = self._trace(plant.stage_cost, "stage_cost", 1, k)
+        if k < plant.horizon - 1 or (terminal := plant.terminal_cost) is None:
+            return cost, function
+        step = k if callable(terminal) and wants_step(terminal, 1) else None
+        cost = cost + self._end_tracer(terminal, "terminal_cost", 1, step)[0]
+        return cost, self._function("cost", cost)
+
+    def _quantities(self, k: int) -> tuple[list[Any], Any]:
         plant, entries = self._plant, ca.vertsplit(ca.vertcat(self._x, self._u))
         named = dict(zip([*plant.states, *plant.inputs], entries, strict=True))
-        return [
+        each = [
             named[limit.name]
             if limit.of is None
-            else self._trace(limit.of, f"limit {limit.name!r}", 1, k)
+            else self._trace(limit.of, f"limit {limit.name!r}", 1, k)[0]
             for limit in plant.limits
         ]
+        return each, self._function("quantities", ca.vertcat(ca.SX(0, 1), *each))
 
-    def _trace(self, function: Any, field: str, size: int, k: int) -> Any:
-        key = (id(function), field, k if _is_timed(function) else 0)
-        if key not in self._traced:
-            self._traced[key] = trace(function, field, size, [self._x, self._u], self._points, k)
-        return self._traced[key]
+    def _limits(self, rows: Sequence[Constraint], quantities: list[Any]) -> tuple[Any, Any]:
+        values = ca.vertcat(ca.SX(0, 1), *(r.sign * (quantities[r.limit] - r.bound) for r in rows))
+        return values, self._function("limits", values)
+
+    def _trace(self, function: Any, field: str, size: int, k: int) -> tuple[Any, Any]:
+        """The function's expression, and that as a Function."""
+        step = self._step(k, function)
+        traced: tuple[Any, Any] = self._once(
+            (id(function), field, step), lambda: self._tracer(function, field, size, step)
+        )
+        return traced

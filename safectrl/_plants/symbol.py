@@ -20,6 +20,23 @@ OWN_RULES: dict[np.ufunc, Callable[..., Any]] = {
 }
 
 
+def _operators(name: str, function: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
+    """`a + b` and its reflection, and their kind. Single numbers skip NumPy's slow dispatch."""
+    general, reflected = (getattr(NDArrayOperatorsMixin, f"__{r}{name}__") for r in ("", "r"))
+
+    def left(self: "Symbol", other: Any) -> Any:
+        if isinstance(other, Symbol | float):
+            return self._combined(function, self, other)
+        return general(self, other)
+
+    def right(self: "Symbol", other: Any) -> Any:
+        if isinstance(other, float):
+            return self._combined(function, other, self)
+        return reflected(self, other)
+
+    return left, right
+
+
 class Symbol(NDArrayOperatorsMixin):
     """One entry of x or u, or an expression of them.
 
@@ -29,6 +46,18 @@ class Symbol(NDArrayOperatorsMixin):
 
     def __init__(self, expression: Any) -> None:
         self._expression = expression
+        self._results: dict[object, tuple[Symbol, Any, Any]] = {}
+
+    __add__, __radd__ = _operators("add", ca.plus)
+    __sub__, __rsub__ = _operators("sub", ca.minus)
+    __mul__, __rmul__ = _operators("mul", ca.times)
+
+    def _combined(self, function: Callable[[Any, Any], Any], a: Any, b: Any) -> "Symbol":
+        """Remembered, since a function of the step repeats most of its arithmetic at each one."""
+        key = (function, *(id(x) if isinstance(x, Symbol) else x.hex() for x in (a, b)))
+        if key not in self._results:  # holding the operands keeps their ids from being reused
+            self._results[key] = Symbol(function(_bare(a), _bare(b))), a, b
+        return self._results[key][0]
 
     def __SX__(self) -> Any:
         """CasADi's own functions take any object that has this method."""

@@ -5,6 +5,7 @@ import re
 import threading
 import traceback
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -36,6 +37,7 @@ HIDDEN_STATE = (
 )
 # CasADi reorders and simplifies, so that even a faithful trace differs in its last digits.
 RELATIVE_ROUNDING, ABSOLUTE_ROUNDING = 1e-7, 1e-12
+FULL_CHECKS = 100  # steps that are checked at all points; later ones take turns at two each
 _PATCHING = threading.RLock()
 
 
@@ -49,23 +51,32 @@ def wants_step(function: Callable[..., Any], arguments: int) -> bool:
     return sum(p.default is p.empty for p in positional) == arguments + 1
 
 
-def trace(
-    function: Any, field: str, size: int, symbols: Sequence[Any], points: Sequence[Array], step: int
-) -> Any:
-    """`function(*symbols)` as a column of `size` expressions, or an error at the user's line.
+class Tracer:
+    """Traces functions of `symbols`, and checks them at `points`, (n, entries) for each symbol."""
 
-    The expressions are checked against numeric calls at `points`, (n, entries) for each symbol.
-    """
-    if not callable(function):
-        raise ValueError(f"{field} must be a function, got {function!r:.60}")
-    call = _Call(function, field, size, [step] if wants_step(function, len(symbols)) else [])
-    try:
-        return call.checked(call.on_symbols(symbols, Symbol), symbols, points)
-    except ValueError:
-        # A function that is written for CasADi's own types may need them.
-        with suppress(ValueError):
-            return call.checked(call.on_symbols(symbols, ca.SX), symbols, points)
-        raise
+    def __init__(self, symbols: Sequence[Any], points: Sequence[Array]) -> None:
+        self._symbols, self._places = list(symbols), list(zip(*points, strict=True))
+        self._entries = {kind: [_entries(s, kind) for s in symbols] for kind in (Symbol, ca.SX)}
+        self._checks: Counter[str] = Counter()
+
+    def __call__(self, function: Any, field: str, size: int, step: int | None) -> tuple[Any, Any]:
+        """A dense column of `size` expressions and its Function, or an error at the user's line.
+
+        `function` is also given the `step`, unless that is None.
+        """
+        if not callable(function):
+            raise ValueError(f"{field} must be a function, got {function!r:.60}")
+        call, places = _Call(function, field, size, [] if step is None else [step]), self._places
+        if (done := self._checks[field]) >= FULL_CHECKS:
+            places = [places[(2 * done + offset) % len(places)] for offset in (0, 1)]
+        self._checks[field] += 1
+        try:
+            return call.checked(call.on_symbols(self._entries[Symbol]), self._symbols, places)
+        except ValueError:
+            # A function that is written for CasADi's own types may need them.
+            with suppress(ValueError):
+                return call.checked(call.on_symbols(self._entries[ca.SX]), self._symbols, places)
+            raise
 
 
 @dataclass(frozen=True)
@@ -77,12 +88,12 @@ class _Call:
     size: int
     extra: list[int]
 
-    def on_symbols(self, symbols: Sequence[Any], kind: type) -> Any:
+    def on_symbols(self, vectors: Sequence[Any]) -> Any:
         try:
             with _strict_symbols():
-                value = self.function(*(_entries(s, kind) for s in symbols), *self.extra)
+                value = self.function(*(vector.copy() for vector in vectors), *self.extra)
         except Exception as error:
-            given = ", ".join(["x", "u"][: len(symbols)] + ["k" for _ in self.extra])
+            given = ", ".join(["x", "u"][: len(vectors)] + ["k" for _ in self.extra])
             problem = f"cannot be traced on symbols ({given}): {_cause(error)}"
             raise self._fault(problem, error) from error
         try:
@@ -94,15 +105,17 @@ class _Call:
             raise self._fault(f"must return {expected}, got {column.numel()}")
         return column
 
-    def checked(self, column: Any, symbols: Sequence[Any], points: Sequence[Array]) -> Any:
-        """`column`, if it gives what the function gives on numbers."""
-        traced = ca.Function("traced", list(symbols), [ca.densify(column)], {"allow_free": True})
-        places = list(zip(*points, strict=True))
+    def checked(
+        self, column: Any, symbols: list[Any], places: Sequence[Sequence[Array]]
+    ) -> tuple[Any, Any]:
+        """`column` and its Function, if that gives what the function gives on numbers."""
+        column = column if column.is_dense() else ca.densify(column)
+        traced = ca.Function("traced", symbols, [column], {"allow_free": True})
         direct = np.array([self._on_numbers(place) for place in places])
         repeats = np.array_equal(direct[0], self._on_numbers(places[0]), equal_nan=True)
         if traced.has_free() or not repeats:
             raise self._fault(HIDDEN_STATE)
-        values = traced(*(table.T for table in points)).full().T
+        values = _values(traced, places, self.size)
         if (differing := np.flatnonzero(_differ(direct, values))).size:
             n = differing[0]
             where = ", ".join(f"{name} = {v}" for name, v in zip("xu", places[n], strict=False))
@@ -110,13 +123,16 @@ class _Call:
                 f"gives {direct[n]} on numbers but {values[n]} when traced on symbols, at {where}. "
                 "Write it with arithmetic on single entries, and with no state or randomness"
             )
-        return column
+        return column, traced
 
     def _on_numbers(self, place: Sequence[Array]) -> Array:
         """The values (size,); NaN outside the function's domain."""
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                column = _column(self.function(*(v.copy() for v in place), *self.extra))
+                value = self.function(*(v.copy() for v in place), *self.extra)
+                if (plain := _plain(value)) is not None and plain.size == self.size:
+                    return plain
+                column = _column(value)
         except Exception:
             return np.full(self.size, np.nan)
         if not column.is_constant():  # it kept a symbol from an earlier call
@@ -127,6 +143,25 @@ class _Call:
 
     def _fault(self, problem: str, error: Exception | None = None) -> ValueError:
         return ValueError(f"{_location(self.function, error)}{self.field} {problem}")
+
+
+def _plain(value: Any) -> Array | None:
+    """A flat copy of `value` if it is plainly numbers, which need not go through CasADi."""
+    listed = isinstance(value, list | tuple) and all(isinstance(x, float | int) for x in value)
+    if listed or isinstance(value, float) or getattr(value, "dtype", None) == np.float64:
+        return np.array(value, dtype=np.float64).ravel()
+    return None
+
+
+def _values(function: Any, places: Sequence[Sequence[Array]], size: int) -> Array:
+    """The values (n, size), through CasADi's buffers, which is many times faster than a call."""
+    values, (buffer, evaluate) = np.empty((len(places), size)), function.buffer()
+    for place, row in zip(places, values, strict=True):
+        for index, vector in enumerate(place):
+            buffer.set_arg(index, vector.data)
+        buffer.set_res(0, row.data)
+        evaluate()
+    return values
 
 
 def _differ(direct: Array, traced: Array) -> NDArray[np.bool_]:
@@ -166,8 +201,10 @@ def _column(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         value = list(value.ravel())
     if isinstance(value, list | tuple):
-        return ca.vertcat(ca.SX(0, 1), *map(_column, value))
-    return ca.vec(ca.SX(value if isinstance(value, ca.SX | ca.DM | Symbol) else float(value)))
+        return ca.vcat([_column(entry) for entry in value]) if value else ca.SX(0, 1)
+    if isinstance(value, Symbol):
+        return value.__SX__()
+    return ca.vec(ca.SX(value)) if isinstance(value, ca.SX | ca.DM) else ca.SX(float(value))
 
 
 @contextmanager

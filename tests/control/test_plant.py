@@ -103,7 +103,7 @@ def test_a_long_horizon_is_built_and_too_much_for_ipopt():
     with pytest.raises(ValueError, match=r"20,000 .* too large for IPOPT"):
         reference(plant)
     with pytest.raises(ValueError, match="change at every step"):
-        cart(horizon=20_000, stage_cost=lambda x, u, k: k * u[0])
+        cart(horizon=20_001, stage_cost=lambda x, u, k: k * u[0])
 
 
 def power(x, u):
