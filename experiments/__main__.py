@@ -4,7 +4,17 @@ import sys
 from importlib import import_module
 from time import perf_counter
 
-NAMES = ("paper", "rollouts", "plants", "speed", "noise", "crash", "families", "benchmark")
+NAMES = (
+    "paper",
+    "rollouts",
+    "plants",
+    "horizon",
+    "speed",
+    "noise",
+    "crash",
+    "families",
+    "benchmark",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

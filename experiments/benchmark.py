@@ -2,24 +2,36 @@
 
 from dataclasses import replace
 from functools import cache
-from itertools import product
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import safectrl
 from experiments import cutest
-from experiments.plants import PLANTS
 from experiments.problems import Problem
 from experiments.report import publish, save, table
-from experiments.trial import Trial, count, of_plant, on_every_core, run
+from experiments.trial import (
+    Trial,
+    count,
+    norm_optimal,
+    of_plant,
+    of_result,
+    on_every_core,
+    run,
+    timed,
+)
+from safectrl._baselines import NORM_OPTIMAL
 from safectrl._core.structure import InputMap, Structure
 from safectrl._methods.safe_sqp.prior import nominal_hessian
 from safectrl._plants.constants import SUGGESTED_MARGIN, sample_constants
 from safectrl._plants.declaration import built
 
+# The stage is left out: most of these methods would take hours over its 500 variables.
+PLANTS = ("TwoState-v0", "Crane-v0", "Reactor-v0", "Quadrotor-v0")
 PROBLEMS = (*PLANTS, *cutest.NAMES)
 ENTRANTS = {  # label: the method, and what it is given
+    "safe-ilc, mismatch and model": ("safe-ilc", {"mismatch", "model"}),
+    "safe-ilc, model": ("safe-ilc", {"model"}),
     "safe-sqp, constants and model": ("safe-sqp", {"constants", "model"}),
     "safe-sqp, constants": ("safe-sqp", {"constants"}),
     "safe-sqp, nothing": ("safe-sqp", set()),
@@ -27,6 +39,7 @@ ENTRANTS = {  # label: the method, and what it is given
     "s0-lbm, constants": ("s0-lbm", {"constants"}),
     "extremum-seeking": ("extremum-seeking", set()),
     "safeopt-swarm": ("safeopt-swarm", set()),
+    "norm-optimal ILC, model": (NORM_OPTIMAL, {"model"}),
     "SLSQP": ("SLSQP", set()),
     "COBYLA": ("COBYLA", set()),
     "COBYQA": ("COBYQA", set()),
@@ -34,7 +47,12 @@ ENTRANTS = {  # label: the method, and what it is given
 GRADIENTS = 150  # the budget, in units of d + 1 rollouts
 # These spend up to a second on each rollout of the larger plants.
 CAPS = {"safeopt-swarm": 200, "COBYLA": 1000, "COBYQA": 1000}
-LEEWAY = 1e-6
+YARDSTICK = "safe-sqp, nothing"
+GOALS = {  # label: the share of the gap and the leeway on the limits, and the style of the line
+    "to 1e-2 of the gap": ((1e-2, 0), {"color": "tab:orange", "linewidth": 1.2}),
+    "to 1e-4": ((1e-4, 0), {"color": "tab:blue", "linewidth": 2}),
+    "to 1e-4, if a limit may be missed by 1e-6": ((1e-4, 1e-6), {"color": "tab:blue", "ls": ":"}),
+}
 
 
 @cache
@@ -59,23 +77,41 @@ def one(pair: tuple[str, str]) -> Trial:
     settings = problem.constants if "constants" in given else {}
     settings |= {"options": model} if "model" in given else {}
     budget = min(GRADIENTS * (problem.x0.size + 1), CAPS.get(method, np.inf))
+    if method == NORM_OPTIMAL:
+        return norm_optimal(pair[0], budget)
+    if method == "safe-ilc":
+        settings = {"use_constants": "mismatch" in given, "max_evals": budget}
+        return of_result(*timed(safectrl.optimize, pair[0], method, **settings))
     return run(problem, method, budget, **settings)
 
 
+def problems_of(label: str) -> tuple[str, ...]:
+    """Methods that plan on a model run on the plants alone."""
+    return PLANTS if ENTRANTS[label][0] in ("safe-ilc", NORM_OPTIMAL) else PROBLEMS
+
+
 def needed(trials: dict, label: str, share: float, leeway: float = 0.0) -> np.ndarray:
-    """The rollouts that an entrant needs on each problem."""
-    return np.array([trials[n, label].rollouts_to(share, load(n)[1], leeway) for n in PROBLEMS])
+    """The rollouts that an entrant needs on each of its problems."""
+    names = problems_of(label)
+    return np.array([trials[n, label].rollouts_to(share, load(n)[1], leeway) for n in names])
 
 
 def totals(trials: dict) -> str:
     rows = []
     for label in ENTRANTS:
-        own = [trials[name, label] for name in PROBLEMS]
+        own = [trials[name, label] for name in problems_of(label)]
         worst = np.fmax.reduce([np.fmax.reduce(trial.worst) for trial in own])
-        rows.append([label, *(np.isfinite(needed(trials, label, s)).sum() for s in (1e-2, 1e-4))])
+        rows.append([label, len(own)])
+        rows[-1] += [np.isfinite(needed(trials, label, s)).sum() for s in (1e-2, 1e-4)]
         rows[-1] += [sum(trial.unsafe > 0 for trial in own), sum(trial.unsafe for trial in own)]
         rows[-1] += [f"{max(worst, 0):.2g}", f"{sum(trial.seconds for trial in own):.1f}"]
-    header = ["Method, and what it is given", "Solved to 1e-2", "To 1e-4", "Unsafe runs"]
+    header = [
+        "Method, and what it is given",
+        "Problems",
+        "Solved to 1e-2",
+        "To 1e-4",
+        "Unsafe runs",
+    ]
     return table([*header, "Unsafe rollouts", "Worst violation", "Time (s)"], rows)
 
 
@@ -95,29 +131,39 @@ def details(trials: dict) -> str:
 
 
 def data_profiles(trials: dict) -> Figure:
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    sizes = np.array([load(name)[0].x0.size + 1 for name in PROBLEMS])
-    budgets = np.geomspace(1, GRADIENTS, 400)
-    panels = {
-        "to 1e-2 of the gap": (1e-2, 0),
-        "to 1e-4": (1e-4, 0),
-        "to 1e-4, if a limit may be missed by 1e-6": (1e-4, LEEWAY),
-    }
-    for axes, title in zip(figure.subplots(1, 3, sharey=True), panels, strict=True):
-        for label in ENTRANTS:
-            solved = (needed(trials, label, *panels[title]) / sizes <= budgets[:, None]).sum(axis=1)
-            unsafe = any(trials[name, label].unsafe for name in PROBLEMS)
-            axes.step(budgets, solved, ":" if unsafe else "-", where="post", label=label)
-        axes.set(title=title, xscale="log", xlabel="rollouts / (d + 1)")
+    """A panel for each entrant, over the grey profile of one that every panel is compared with."""
+    figure = Figure(figsize=(11, 8), layout="constrained")
+    budgets = np.geomspace(0.1, GRADIENTS, 400)
+
+    def solved(label: str, names: tuple[str, ...], *goal: float) -> np.ndarray:
+        """The share of these problems that is solved within each budget."""
+        own = dict(zip(problems_of(label), needed(trials, label, *goal), strict=True))
+        efforts = np.array([own[name] / (load(name)[0].x0.size + 1) for name in names])
+        return (efforts <= budgets[:, None]).mean(axis=1)
+
+    labels = [label for label in ENTRANTS if label != YARDSTICK]
+    panels = figure.subplots(3, 4, sharex=True, sharey=True)
+    for axes, label in zip(panels.flat, labels, strict=True):
+        names = problems_of(label)
+        behind = solved(YARDSTICK, names, 1e-4)
+        axes.fill_between(budgets, behind, step="post", color="0.88", label=f"{YARDSTICK}, to 1e-4")
+        for title, (goal, style) in GOALS.items():
+            axes.step(budgets, solved(label, names, *goal), where="post", label=title, **style)
+        unsafe = sum(trials[name, label].unsafe for name in names)
+        title = f"{label}\n{len(names)} problems, {unsafe:,} unsafe rollouts"
+        axes.set_title(title, fontsize=10, color="tab:red" if unsafe else "black")
+        axes.set(xscale="log", xlim=budgets[[0, -1]])
         axes.xaxis.set_major_formatter("{x:g}")
-    figure.axes[0].set_ylabel(f"problems solved, of {len(PROBLEMS)}")
-    legend = {"loc": "outside lower center", "ncols": 5, "title": "dotted: broke a limit"}
-    figure.legend(*axes.get_legend_handles_labels(), **legend)
+        axes.yaxis.set_major_formatter("{x:.0%}")
+    for axes in panels[-1]:
+        axes.set_xlabel("rollouts / (d + 1)")
+    figure.supylabel("problems solved", fontsize=10)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
 def main() -> None:
-    pairs = list(product(PROBLEMS, ENTRANTS))
+    pairs = [(name, label) for label in ENTRANTS for name in problems_of(label)]
     trials = dict(zip(pairs, on_every_core(one, pairs), strict=True))
     publish("totals", totals(trials))
     publish("details", details(trials))

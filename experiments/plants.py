@@ -1,32 +1,50 @@
-"""The built-in plants: a default run beside the start and both IPOPT plans."""
+"""The built-in plants: the rollouts that each method needs, and a figure of the default run."""
 
 import safectrl
 from experiments.report import figure_path, publish, table
-from experiments.trial import count, of_plant, of_result, timed
+from experiments.trial import count, norm_optimal, of_result, on_every_core, timed
+from safectrl._control.problem import ControlProblem
 from safectrl._control.signals import Signals
-from safectrl._plots import Curve, save_figure
-from safectrl._rigs.setup import Setup
+from safectrl._core.settings import ControlSettings
+from safectrl._plots import Curve, Illustration, save_figure
 
-PLANTS = ("TwoState-v0", "Crane-v0", "Reactor-v0", "Quadrotor-v0")
+PLANTS = ("TwoState-v0", "Crane-v0", "Reactor-v0", "Quadrotor-v0", "Stage-v0")
+SHARE = 1e-3
+BUDGET = 3000  # for each method, which is five gradients of the stage for safe-sqp
+
+
+def one(name: str) -> tuple[list, list]:
+    """A row of each table."""
+    nominal, best = (safectrl.reference(name, model) for model in ("nominal", "true"))
+    start = safectrl.optimize(name, max_evals=1)
+    result, seconds = timed(safectrl.optimize, name, "safe-ilc", max_evals=BUDGET)
+    others = [("safe-sqp", True), ("safe-ilc", False)]
+    trials = [
+        of_result(*timed(safectrl.optimize, name, method, use_constants=stated, max_evals=BUDGET))
+        for method, stated in others
+    ]
+    trials += [of_result(result, seconds), norm_optimal(name, BUDGET)]
+
+    shown = {"start": start, "nominal plan": nominal, result.method: result, "IPOPT": best}
+    curves = [
+        Curve(label, r.inputs, r.states, r.constraints, r.history if r is result else None)
+        for label, r in shown.items()
+    ]
+    with ControlProblem(name, ControlSettings(method=result.method)) as problem:
+        illustration = Illustration.of(problem, result.history, result.states)
+        signals = Signals.of(problem.setup)
+    save_figure(figure_path(name), name, signals, curves, best.fun, illustration)
+
+    run = [name, f"{result.x.size}, {result.constraints.size}", f"{start.fun:.4g}"]
+    run += [f"{nominal.constraints.max():+.2g}", f"{best.fun:.6g}", f"{result.fun:.6g}"]
+    run += [result.nfev, "yes" if result.certified else "no", f"{seconds:.1f}"]
+    needed = [f"{count(t.rollouts_to(SHARE, best.fun))} ({t.unsafe})" for t in trials]
+    return run, [name, *needed]
 
 
 def main() -> None:
-    rows = []
-    for name in PLANTS:
-        nominal, best = (safectrl.reference(name, model) for model in ("nominal", "true"))
-        start = safectrl.optimize(name, max_evals=1)
-        result, seconds = timed(safectrl.optimize, name)
-        trial = of_result(result, seconds)
-        rows.append([name, f"{of_plant(name).x0.size}, {result.constraints.size}"])
-        rows[-1] += [f"{start.fun:.4g}", f"{nominal.constraints.max():+.2g}", f"{best.fun:.6g}"]
-        rows[-1] += [f"{result.fun:.6g}", count(trial.rollouts_to(1e-3, best.fun)), result.nfev]
-        rows[-1] += [trial.unsafe, f"{seconds:.1f}"]
-        shown = {"start": start, "nominal plan": nominal, "safe-sqp": result, "IPOPT": best}
-        curves = [
-            Curve(label, r.inputs, r.states, r.constraints, r.history if r is result else None)
-            for label, r in shown.items()
-        ]
-        save_figure(figure_path(name), name, Signals.of(Setup.of(name)), curves, best.fun)
-    header = ["Plant", "d, m", "Start", "Nominal plan's worst constraint", "IPOPT", "safe-sqp"]
-    header += ["Rollouts to 1e-3", "To the end", "Unsafe", "Time (s)"]
-    publish("plants", table(header, rows))
+    runs, needed = zip(*on_every_core(one, PLANTS), strict=True)
+    header = ["Plant", "d, m", "Start", "Nominal plan's worst constraint", "IPOPT", "safe-ilc"]
+    publish("plants", table([*header, "Rollouts to the end", "Certified", "Time (s)"], runs))
+    header = ["Plant", "safe-sqp", "safe-ilc, nothing stated", "safe-ilc, certified"]
+    publish("rollouts-by-plant", table([*header, "Norm-optimal ILC"], needed))

@@ -21,7 +21,7 @@ def with_wrong_model(plant: safectrl.Plant) -> safectrl.Plant:
     def rest(x, u):
         return plant.dynamics(x, u) + np.array(plant.disturbance(x, u)) - wrong(x, u)
 
-    return replace(plant, dynamics=wrong, disturbance=rest)
+    return replace(plant, dynamics=wrong, disturbance=rest, mismatch=None)
 
 
 def by_what_is_given() -> None:
@@ -36,7 +36,7 @@ def by_what_is_given() -> None:
     }
     rows, optimum = [], safectrl.reference(plant).fun
     for given, (source, settings) in cases.items():
-        result = safectrl.optimize(source, **settings)
+        result = safectrl.optimize(source, "safe-sqp", **settings)
         trial = of_result(result, 0)
         reached = count(trial.rollouts_to(1e-4, optimum))
         rows.append(
@@ -49,7 +49,7 @@ def by_what_is_given() -> None:
 def by_horizon() -> None:
     rows, first = [], None
     for horizon in (6, 15, 30, 60):
-        settings = {"horizon": horizon, "over": safectrl.Feedback()}
+        settings = {"method": "safe-sqp", "horizon": horizon, "over": safectrl.Feedback()}
         trial = of_result(*timed(safectrl.optimize, PLANT, **settings))
         tracemalloc.start()
         safectrl.optimize(PLANT, **settings)

@@ -10,8 +10,10 @@ import numpy as np
 
 import safectrl
 from experiments.problems import Problem
-from safectrl._baselines import SCIPY_METHODS, Counted, run_scipy
+from safectrl._baselines import SCIPY_METHODS, Counted, run_norm_optimal, run_scipy
+from safectrl._control.problem import ControlProblem
 from safectrl._core.problem import as_bounds
+from safectrl._core.settings import ControlSettings
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,16 @@ def of_plant(name: str) -> Problem:
 def of_result(result: safectrl.Result, seconds: float) -> Trial:
     """The trial of a run that went through `optimize`."""
     return Trial(result.history.fun, result.history.worst, np.zeros(0), seconds, result.status)
+
+
+def norm_optimal(source, budget: int) -> Trial:
+    """Norm-optimal ILC over a plant's full input sequence."""
+    with ControlProblem(source, ControlSettings(method="safe-ilc")) as problem:
+        counted = Counted(safectrl.RolloutOracle(source), budget)
+        start, bounds = problem.first_point[0], problem.bounds.T
+        status, seconds = timed(run_norm_optimal, problem.structure, counted, start, *bounds)
+    history = counted.history()
+    return Trial(history.fun, history.worst, np.zeros(0), seconds, status)
 
 
 def timed(function: Callable, *args, **kwargs) -> tuple:

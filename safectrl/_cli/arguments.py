@@ -39,12 +39,12 @@ def add_search(parser: ArgumentParser) -> None:
     over("--feedback", action="store_true", help="search over v in u = Kx + v (nominal LQR)")
     add = group.add_argument
     add("--max-evals", metavar="N", type=int, help="the most rollouts to make")
-    add("--no-nominal", action="store_true", help="take no curvature from the nominal model")
+    add("--no-nominal", action="store_true", help="make no use of the nominal model")
 
     add = parser.add_argument_group("what is known of the plant").add_argument
     add("--lipschitz", metavar="L", type=float, help="bound on every constraint's slope")
     add("--smoothness", metavar="M", type=float, help="bound on every constraint's curvature")
-    add("--no-constants", action="store_true", help="ignore the environment's own constants")
+    add("--no-constants", action="store_true", help="ignore the plant's constants and mismatch")
 
 
 def add_noise(parser: ArgumentParser) -> None:

@@ -40,8 +40,11 @@ def load_between(folder: Path, rollouts: int) -> list[Overshoot] | None:
         return None
 
 
-def report_run(output: Output, title: str, result: Result, found: list[Overshoot] | None) -> None:
-    output.data(as_dict(result) | {"between_steps": found})
+def report_run(
+    output: Output, title: str, result: Result, found: list[Overshoot] | None, **more: object
+) -> None:
+    """`more` are further keys for the JSON."""
+    output.data(as_dict(result) | {"between_steps": found} | more)
     output.summary(title, result)
     if found is not None:
         output.line(f"{HEADING} {in_words(found)}.")

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from safectrl._baselines import SCIPY_METHODS
+from safectrl._baselines import NORM_OPTIMAL, SCIPY_METHODS
 from safectrl._cli import arguments
 from safectrl._cli.between import HEADING, between_steps, in_words
 from safectrl._cli.comparison import Comparison, Contender
 from safectrl._cli.output import Output, progress
+from safectrl._control.choice import ILC
 from safectrl._control.signals import Signals
 from safectrl._core.arrays import as_count
 from safectrl._core.errors import as_bad_input
@@ -18,7 +19,10 @@ from safectrl._methods import METHODS, make_method
 from safectrl._plants.declaration import built
 from safectrl._rigs.setup import Setup
 
-PROVED_METHODS = ["safe-sqp", "szo-qq", "s0-lbm"]
+RIVALS = [NORM_OPTIMAL, *SCIPY_METHODS]
+ON_THE_MODEL = [ILC, NORM_OPTIMAL]
+DENSE = ["safe-sqp", "szo-qq", "s0-lbm"]  # a gradient costs these a rollout for each variable
+MAX_DENSE = 200  # variables, beyond which they take minutes and are run only if named
 BUDGET = 4000
 FIELDS = ("name", "cost", "worst", "rollouts", "unsafe", "seconds", "certified", "note")
 
@@ -29,8 +33,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--methods",
         metavar="M",
         nargs="+",
-        help=f"any of {', '.join([*METHODS, *SCIPY_METHODS])}; default: the first three. "
-        f"SciPy's break limits. Each gets {BUDGET} rollouts unless --max-evals says otherwise",
+        help=f"any of {', '.join([*METHODS, *RIVALS])}; the last {len(RIVALS)} break limits. "
+        f"Default: {', '.join([ILC, *DENSE])} and, on a simulator, {NORM_OPTIMAL}. "
+        f"Each gets {BUDGET} rollouts unless --max-evals says otherwise",
     )
     parser.add_argument("--out", metavar="DIR", type=Path, default="runs", help="default: runs")
     arguments.add_search(parser)
@@ -42,22 +47,18 @@ def main(args: Namespace, output: Output) -> bool:
 
 
 def _compare(args: Namespace, setup: Setup, output: Output) -> bool:
-    methods = _methods(args.methods)
+    named = _named(args.methods or [])
     budget = as_count(BUDGET if args.max_evals is None else args.max_evals, "--max-evals")
     comparison = Comparison(setup, arguments.search_settings(args, setup, max_evals=budget))
-    lacking = [name for name in methods if name in METHODS and not comparison.can_run(name)]
-    need = f"{' and '.join(lacking)} cannot run without --lipschitz and --smoothness"
-    if lacking and args.methods:
-        raise ValueError(need)
-    notes = [f"Left out: {need}."] if lacking else []
+    methods, notes = _fit(comparison, named or _defaults(setup), by_default=not named)
     arguments.make_folder(args.out)
 
     with as_bad_input("the environment"):
         entries = [comparison.start()]
-    for name in (name for name in methods if name not in lacking):
+    for name in methods:
         with progress(name, budget if name in METHODS else None) as bar:
             entries.append(
-                comparison.safe(name, bar) if name in METHODS else comparison.scipy(name)
+                comparison.safe(name, bar) if name in METHODS else comparison.rival(name)
             )
     optimum = None
     if obstacle := _why_no_plans(setup):
@@ -69,7 +70,7 @@ def _compare(args: Namespace, setup: Setup, output: Output) -> bool:
     entries = [_with_between_steps(setup, entry) for entry in entries]
 
     figure = args.out / f"{arguments.short_name(args.env)}-compare.png"
-    _plot(figure, args.env, setup, entries, optimum)
+    _plot(figure, args.env, comparison, entries, optimum)
     _report(output, entries, optimum, notes, figure)
     return not any(entry.failed for entry in entries)
 
@@ -86,9 +87,41 @@ def _with_between_steps(setup: Setup, entry: Contender) -> Contender:
     return replace(entry, between_steps=between_steps(setup, entry.rollout[0]))
 
 
-def _methods(given: list[str] | None) -> list[str]:
-    known = {name.lower(): name for name in [*METHODS, *SCIPY_METHODS]}
-    names = [name for word in given or PROVED_METHODS for name in word.split(",") if name]
+def _defaults(setup: Setup) -> list[str]:
+    """A method that breaks limits is never run on a rig unless it is named."""
+    return [ILC, *DENSE, NORM_OPTIMAL] if setup.simulated else [ILC, *DENSE]
+
+
+def _fit(
+    comparison: Comparison, methods: list[str], by_default: bool
+) -> tuple[list[str], list[str]]:
+    """The methods that can run, and notes on the rest. One that was named and cannot is refused."""
+    left_out: dict[str, list[str]] = {}
+    long = by_default and not comparison.why_no_ilc and comparison.variables > MAX_DENSE
+    for name in methods:
+        if name in ON_THE_MODEL and comparison.why_no_ilc:
+            reason = f"cannot run, since {comparison.why_no_ilc}"
+        elif name in DENSE and long:
+            reason = (
+                f"would spend {comparison.variables:,} rollouts on each gradient; "
+                "name one in --methods to run it"
+            )
+        elif name in METHODS and not comparison.can_run(name):
+            reason = "cannot run without --lipschitz and --smoothness"
+        else:
+            comparison.problem(name).check_size()
+            continue
+        left_out.setdefault(reason, []).append(name)
+    reasons = [f"{' and '.join(names)} {reason}" for reason, names in left_out.items()]
+    if reasons and not by_default:
+        raise ValueError(reasons[0])
+    kept = [name for name in methods if not any(name in names for names in left_out.values())]
+    return kept, [f"Left out: {reason}." for reason in reasons]
+
+
+def _named(given: list[str]) -> list[str]:
+    known = {name.lower(): name for name in [*METHODS, *RIVALS]}
+    names = [name for word in given for name in word.split(",") if name]
     for name in names:
         if name.lower() not in known:
             raise ValueError(f"unknown method {name!r}; choose from {', '.join(known.values())}")
@@ -98,12 +131,21 @@ def _methods(given: list[str] | None) -> list[str]:
 
 
 def _plot(
-    path: Path, title: str, setup: Setup, entries: list[Contender], optimum: float | None
+    path: Path, title: str, comparison: Comparison, entries: list[Contender], optimum: float | None
 ) -> None:
-    from safectrl._plots import Curve, save_figure  # Matplotlib is slow to load
+    from safectrl._plots import (
+        Curve,
+        Illustration,
+        save_figure,
+        shown,
+    )  # Matplotlib is slow to load
 
     curves = [Curve(e.name, *e.rollout, e.history) for e in entries if np.isfinite(e.cost)]
-    save_figure(path, title, Signals.of(setup), curves, optimum)
+    main = shown(curves)
+    problem, illustration = comparison.problem(main.label), Illustration()
+    if main.history is not None:
+        illustration = Illustration.of(problem, main.history, main.states)
+    save_figure(path, title, Signals.of(problem.setup), curves, optimum, illustration)
 
 
 def _report(
@@ -138,7 +180,7 @@ def _report(
     if optimum is not None:
         output.line("gap: the share of the way from the start to IPOPT's optimum that is left.")
     if certified := [entry.name for entry in entries if entry.certified]:
-        output.line(f"Certified safe from the stated constants: {', '.join(certified)}.")
+        output.line(f"Certified safe from the stated bounds: {', '.join(certified)}.")
     for note in [*(f"{entry.name}: {entry.note}" for entry in entries if entry.note), *notes]:
         output.line(note)
     _report_between_steps(output, entries)

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from safectrl._baselines import Counted, best_so_far, run_scipy
+from safectrl._baselines import NORM_OPTIMAL, Counted, best_so_far, run_norm_optimal, run_scipy
 from safectrl._cli.output import went_well
 from safectrl._control.check import feasible_start
+from safectrl._control.choice import ILC, SQP, why_no_ilc
 from safectrl._control.optimize import optimize_with
 from safectrl._control.problem import CONSTANTS, ControlProblem
 from safectrl._control.reference import reference
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
-from safectrl._core.reading import Reading
+from safectrl._core.reading import Answer, Reading
 from safectrl._core.result import History, Result, Status
 from safectrl._core.settings import ControlSettings
 from safectrl._methods import METHODS
@@ -45,13 +46,23 @@ class Contender:
 
 
 class Comparison:
-    """The `settings` are the same for every method. Too large a problem raises ValueError."""
+    """The `settings` are the same for every method."""
 
     def __init__(self, setup: Setup, settings: ControlSettings) -> None:
         self._setup, self._settings = setup, settings
-        self._problem = ControlProblem(setup, settings)
+        self.why_no_ilc = why_no_ilc(settings, setup)
+        self._problem = self.problem(SQP if self.why_no_ilc else ILC)  # whichever takes more
         self._problem.check_size()
-        self._rig = self._problem.rig(guard_constants=False)  # the start and SciPy use none
+        self._rig = self._problem.rig(guard_constants=False)  # the start and rivals use none
+
+    @property
+    def variables(self) -> int:
+        return self._problem.variables.size
+
+    def problem(self, method: str) -> ControlProblem:
+        """As that method sees it. A rival has the size limits of the method that it resembles."""
+        like = method if method in METHODS else ILC if method == NORM_OPTIMAL else SQP
+        return ControlProblem(self._setup, replace(self._settings, method=like))
 
     @interruptible()
     def start(self) -> Contender:
@@ -112,7 +123,7 @@ class Comparison:
             failed=not went_well(result),
         )
 
-    def scipy(self, method: str) -> Contender:
+    def rival(self, method: str) -> Contender:
         x0, best = self._first
         self._rig.notice(best)
         safe: list[bool] = []
@@ -124,11 +135,16 @@ class Comparison:
             safe.append(not reading.tripped and bool((reading.constraints <= 0).all()))
             if safe[-1] and reading.cost < best.cost:
                 best = reading
-            return reading.cost, reading.constraints
+            return Answer(reading, reading.cost, reading.constraints)
 
         assert self._settings.max_evals is not None
         counted, began = Counted(oracle, self._settings.max_evals), perf_counter()
-        message = run_scipy(method, counted, x0, *self._problem.bounds.T)
+        if method == NORM_OPTIMAL:
+            message = run_norm_optimal(
+                self._problem.structure, counted, x0, *self._problem.bounds.T
+            )
+        else:
+            message = f"SciPy: {run_scipy(method, counted, x0, *self._problem.bounds.T)}"
         history = counted.history()
         # A rollout that tripped may have values that look safe, and its cost must not count.
         history = replace(history, fun=np.where(safe, history.fun, np.nan))
@@ -141,7 +157,7 @@ class Comparison:
             perf_counter() - began,
             _rollout(best),
             history,
-            note=f"The cost is that of its best safe rollout. SciPy: {message}",
+            note=f"The cost is that of its best safe rollout. {message}",
         )
 
     @cached_property

@@ -61,7 +61,7 @@ class Output:
             ]
         rows += [
             ("rollouts", f"{result.nfev} in {result.nit} iterations, {result.n_unsafe} unsafe"),
-            ("certified", "yes, from the stated constants" if result.certified else "no"),
+            ("certified", "yes, from the stated bounds" if result.certified else "no"),
         ]
         self.line(title)
         self.table(("", ""), rows)

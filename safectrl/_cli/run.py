@@ -9,9 +9,10 @@ from pathlib import Path
 from safectrl._cli import arguments
 from safectrl._cli.between import between_steps, report_run, save_between
 from safectrl._cli.output import Output, progress, went_well
-from safectrl._cli.stored import FIGURE, INPUTS, JOURNAL, load, save_inputs, save_plot
+from safectrl._cli.stored import FIGURE, ILLUSTRATION, INPUTS, JOURNAL, load, save_inputs, save_plot
 from safectrl._cli.workers import executor
 from safectrl._control.optimize import optimize_with
+from safectrl._control.problem import ControlProblem
 from safectrl._control.result import ControlResult
 from safectrl._core.result import Status
 from safectrl._core.settings import ON_VIOLATION, ControlSettings
@@ -25,7 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--method",
         default=ControlSettings.method,
-        help=f"{', '.join(METHODS)}; the first is the default",
+        help=f"{', '.join(METHODS)}; by default auto, which takes safe-ilc or safe-sqp",
     )
     add("--option", metavar="KEY=VALUE", action="append", default=[], help="one of the method's")
     add(
@@ -45,22 +46,28 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def main(args: Namespace, output: Output) -> bool:
     with arguments.load_setup(args) as setup:
-        result, folder = _optimize(args, arguments.with_noise(args, setup))
+        noisy = arguments.with_noise(args, setup)
+        settings = arguments.search_settings(args, noisy)
+        result, folder = _optimize(args, noisy, settings)
         between = None
         try:
-            saved = _save(result, folder)
+            saved = _save(
+                ControlProblem(noisy, replace(settings, method=result.method)), result, folder
+            )
             between = between_steps(setup, result.inputs)
             if saved:
                 save_between(folder, result.nfev, between)
         finally:  # a broken limit is named even if a file cannot be written
-            report_run(output, f"{args.env} by {args.method}", result, between)
+            report_run(output, f"{args.env} by {result.method}", result, between)
     if saved:
         output.line(f"Saved in {folder}: {JOURNAL}, {INPUTS}, {FIGURE}")
     return went_well(result)
 
 
-def _optimize(args: Namespace, setup: Setup) -> tuple[ControlResult, Path]:
-    settings, folder = arguments.search_settings(args, setup), _folder(args)
+def _optimize(
+    args: Namespace, setup: Setup, settings: ControlSettings
+) -> tuple[ControlResult, Path]:
+    folder = _folder(args)
     options, is_new = arguments.parse_options(args.option), not folder.exists()
     settings = replace(settings, options=options, journal=folder / JOURNAL)
     try:
@@ -76,12 +83,15 @@ def _optimize(args: Namespace, setup: Setup) -> tuple[ControlResult, Path]:
     return result, folder
 
 
-def _save(result: ControlResult, folder: Path) -> bool:
+def _save(problem: ControlProblem, result: ControlResult, folder: Path) -> bool:
     """Write the inputs and the figure, if there is a run to make them from."""
     if not len(result.inputs) or result.status is Status.JOURNAL_ERROR:
         return False
+    from safectrl._plots import Illustration  # Matplotlib is slow to load
+
     stored = load(folder)
     save_inputs(stored, folder / INPUTS)
+    Illustration.of(problem, result.history, result.states).save(folder / ILLUSTRATION, result)
     save_plot(stored, folder / FIGURE)
     return True
 

@@ -7,6 +7,7 @@ from safectrl._cli import stored
 from safectrl._cli.arguments import make_folder
 from safectrl._cli.between import load_between, report_run
 from safectrl._cli.output import Output
+from safectrl._cli.slopes import report_slopes, slopes_seen
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -29,7 +30,9 @@ def main(args: Namespace, output: Output) -> bool:
     make_folder(folder)
     for name, save in files.items():
         save(run, folder / name)
-    report_run(output, run.title, run.result, load_between(args.run, run.result.nfev))
+    between, slopes = load_between(args.run, run.result.nfev), slopes_seen(run.contents)
+    report_run(output, run.title, run.result, between, slopes=slopes)
+    report_slopes(output, slopes)
     output.line(f"Saved in {folder}: {', '.join(files)}")
     return True
 

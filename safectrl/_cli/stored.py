@@ -14,12 +14,14 @@ from safectrl._driver.resume import review
 from safectrl._files import write_inputs, write_table
 
 JOURNAL, INPUTS, FIGURE, HISTORY = "run.db", "inputs.csv", "figure.png", "history.csv"
+ILLUSTRATION = "figure.npz"  # `show` has no plant, so `run` leaves what it drew from one
 
 
 @dataclass(frozen=True)
 class StoredRun:
     """A run of `optimize` has `signals`, and its result is a ControlResult."""
 
+    folder: Path
     contents: Contents
     result: Result
     signals: Signals | None
@@ -51,9 +53,11 @@ def load(path: Path) -> StoredRun:
         )
     result, best = review(contents)
     if best is None or (plain := contents.problem.about.get("layout")) is None:
-        return StoredRun(contents, result, None)
+        return StoredRun(journal.parent, contents, result, None)
     signals = Signals.from_plain(plain)
-    return StoredRun(contents, with_trajectory(result, best, len(signals.inputs)), signals)
+    return StoredRun(
+        journal.parent, contents, with_trajectory(result, best, len(signals.inputs)), signals
+    )
 
 
 def save_inputs(stored: StoredRun, path: Path) -> None:
@@ -70,11 +74,12 @@ def save_history(stored: StoredRun, path: Path) -> None:
 
 
 def save_plot(stored: StoredRun, path: Path) -> None:
-    from safectrl._plots import Curve, save_figure  # Matplotlib is slow to load
+    from safectrl._plots import Curve, Illustration, save_figure  # Matplotlib is slow to load
 
     result, start, none = stored.result, stored.start, np.zeros((0, 0))
     best = (result.inputs, result.states) if isinstance(result, ControlResult) else (none, none)
     curves = [Curve(stored.method, *best, result.constraints, result.history)]
     if stored.signals is not None and start is not None and (trajectory := start.trajectory):
         curves.insert(0, Curve("start", trajectory.inputs, trajectory.states, start.constraints))
-    save_figure(path, stored.title, stored.signals, curves, optimum=None)
+    illustration = Illustration.load(stored.folder / ILLUSTRATION, result)
+    save_figure(path, stored.title, stored.signals, curves, None, illustration)

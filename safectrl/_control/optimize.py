@@ -3,21 +3,24 @@
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from safectrl._control.choice import AUTO, SQP
 from safectrl._control.parameterisations import Over
 from safectrl._control.problem import ControlProblem
-from safectrl._control.result import ControlResult
+from safectrl._control.result import ControlResult, joined
+from safectrl._core.reading import InvalidReading
 from safectrl._core.settings import Callback, ControlSettings, FilePath
 from safectrl._driver.execution import drive
 from safectrl._driver.experiment import Experiment
 from safectrl._driver.scheduler import InfeasibleStart
 from safectrl._methods import method_for
 from safectrl._plants.registry import Source
-from safectrl._rigs.episode import CHANGED_ACTIONS
-from safectrl._rigs.setup import Constraints
+from safectrl._rigs.episode import CHANGED_ACTIONS, NOT_MODELLED
+from safectrl._rigs.setup import Constraints, Setup
 
 
 def optimize(
@@ -56,6 +59,10 @@ def optimize(
     ----------
     env
         A Gymnasium environment, its id, a `Plant`, or a .py file.
+    method
+        "auto" takes "safe-ilc" where a plant's model describes the observations, and otherwise
+        "safe-sqp"; so it does if options, constants, noise or a resolution are passed, or if only
+        the constants could certify the run. A journal's run keeps its method.
     x0
         Inputs that are known to be safe, (horizon, inputs) or flat. If there are none, a start is
         proposed from the nominal model, and that first rollout carries no guarantee.
@@ -66,20 +73,37 @@ def optimize(
         "unsafe" counts an episode that terminates as a violation, unless it does so on its last
         step and so does the start's. "done" is for tasks that end at a goal.
     use_nominal
-        Take a first guess at the curvature from the nominal model. If it is wrong, that costs
-        rollouts and not safety.
+        Plan on the nominal model or, in safe-sqp, take a first guess at the curvature from it.
     use_constants
-        Take the environment's lipschitz and smoothness.
+        Take the environment's lipschitz and smoothness, and its plant's mismatch.
     """
     return optimize_with(env, ControlSettings.among(locals()))
 
 
 def optimize_with(env: Source, settings: ControlSettings) -> ControlResult:
     """`optimize`, with its arguments in one value."""
-    with ControlProblem(env, settings) as problem, closing(problem.rig()) as rig:
+    with ControlProblem(env, settings) as problem:
+        try:
+            result = _search(problem)
+        except InvalidReading as error:  # in the first rollout
+            if settings.method != AUTO or str(error) != NOT_MODELLED:
+                raise
+            return _without_the_model(problem.setup, settings, None)
+        if NOT_MODELLED not in result.message:
+            return result
+        if settings.method == AUTO:
+            return _without_the_model(problem.setup, settings, result)
+        if not result.nit:  # a start at rest did not show it
+            raise ValueError(NOT_MODELLED)
+        return result
+
+
+def _search(problem: ControlProblem) -> ControlResult:
+    with closing(problem.rig()) as rig:
         # What can be refused without a rollout is refused first.
         method_for(problem.settings).check_structure(problem.structure)
-        if settings.executor is not None:
+        problem.check_size()
+        if problem.settings.executor is not None:
             rig.packed()
         problem.check_journal(rig)
         try:
@@ -90,3 +114,17 @@ def optimize_with(env: Source, settings: ControlSettings) -> ControlResult:
         if CHANGED_ACTIONS in result.message and not result.nit:  # a start at rest did not show it
             raise ValueError(CHANGED_ACTIONS)
         return problem.result(result, experiment.best_reading)
+
+
+def _without_the_model(
+    setup: Setup, settings: ControlSettings, before: ControlResult | None
+) -> ControlResult:
+    """Search by safe-sqp, once an episode has shown that a wrapper stands before the model."""
+    settings = replace(settings, method=SQP)
+    if before is None or settings.journal is not None:  # which holds the rollouts made so far
+        return _search(ControlProblem(setup, settings))
+    if settings.max_evals is not None:
+        if before.nfev >= settings.max_evals:
+            return before
+        settings = replace(settings, max_evals=settings.max_evals - before.nfev)
+    return joined(before, _search(ControlProblem(setup, settings)))

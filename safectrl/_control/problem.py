@@ -7,27 +7,30 @@ from typing import Any, Self
 
 import numpy as np
 
+from safectrl._certificates.assumptions import CONSTANTS as CONSTANTS
 from safectrl._certificates.assumptions import Assumptions
+from safectrl._control.choice import AUTO, ILC, choose, has_tube, surely_dense
 from safectrl._control.parameterisations import Policy
 from safectrl._control.replay import describe, predates_fingerprints, what_differs
 from safectrl._control.result import ControlResult, with_trajectory
-from safectrl._control.variables import Variables, check_search_size, variables_over
+from safectrl._control.variables import Variables, check_horizon, variables_over
 from safectrl._core.arrays import Array, as_count, as_magnitude
-from safectrl._core.problem import Problem, as_bounds
+from safectrl._core.mismatch import MismatchBounds
+from safectrl._core.problem import Problem, as_bounds, check_search_size
 from safectrl._core.reading import Reading
 from safectrl._core.result import Result
-from safectrl._core.settings import ControlSettings, Settings
+from safectrl._core.sensors import Sensors
+from safectrl._core.settings import ControlSettings
 from safectrl._core.structure import InputMap, Structure
 from safectrl._core.trajectory import Trajectory
-from safectrl._driver.journal import check_free, read
+from safectrl._driver.journal import Contents, check_free, read
+from safectrl._methods import METHODS, option_names
 from safectrl._plants.declaration import as_sequence, built
 from safectrl._plants.readings import declared_reading
 from safectrl._plants.registry import Source
 from safectrl._plants.shooting import propose_start
 from safectrl._rigs.gymnasium import Controls, GymnasiumRig
 from safectrl._rigs.setup import Setup
-
-CONSTANTS = ("lipschitz", "smoothness")
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,8 @@ class ControlProblem:
             self.setup = replace(source, made=False)
         else:
             if settings.horizon is not None and settings.bounds is None:  # before a long build
-                check_search_size(settings.over, as_count(settings.horizon, "horizon"))
+                horizon = as_count(settings.horizon, "horizon")
+                check_horizon(settings.over, horizon, surely_dense(settings))
             self.setup = Setup.of(source, settings.horizon, settings.constraints, settings.seed)
         self._given = settings
         self._has_start = not isinstance(settings.over, Policy)  # which starts from its gains
@@ -81,9 +85,18 @@ class ControlProblem:
         return self._has_start and self.start.proposed
 
     @cached_property
+    def method(self) -> str:
+        """The name of the method to run, which is never "auto"."""
+        resumed = self._stored.phases[-1].method if self._stored and self._stored.phases else None
+        method = choose(self._given, self.setup, resumed)
+        option_names(method)  # which refuses one that is unknown
+        return method
+
+    @cached_property
     def variables(self) -> Variables:
         over, may_be_fixed = self._given.over, self._given.bounds is not None
-        return variables_over(over, self.setup, lambda: self.start.inputs, may_be_fixed)
+        dense = METHODS[self.method].dense
+        return variables_over(over, self.setup, lambda: self.start.inputs, dense, may_be_fixed)
 
     @cached_property
     def bounds(self) -> Array:
@@ -97,6 +110,24 @@ class ControlProblem:
         """Lipschitz and smoothness in the variables: passed, inherited, or else None."""
         return {name: getattr(self._given, name) for name in CONSTANTS} | self._inherited
 
+    @property
+    def mismatch(self) -> MismatchBounds | None:
+        """The plant's, if this run is proved from it."""
+        if self.method != ILC or not has_tube(self._given, self.setup):
+            return None
+        assert self.setup.plant is not None
+        return built(self.setup.plant).mismatch
+
+    @property
+    def sensors(self) -> Sensors | None:
+        """For a method that learns from the states."""
+        if self.method != ILC or self.setup.plant is None:
+            return None
+        # The rig holds each start to the first, so two of them may lie on opposite sides of it.
+        apart = 2 * as_magnitude(self._given.reset_tolerance, "reset_tolerance").max()
+        states = len(self.setup.plant.states)
+        return replace(Sensors.exact(states), start=np.full(states, apart))
+
     @cached_property
     def settings(self) -> ControlSettings:
         """The settings that were given, completed from the environment."""
@@ -106,6 +137,9 @@ class ControlProblem:
         settings = replace(
             given,
             **self.constants,
+            method=self.method,
+            mismatch=self.mismatch,
+            sensors=self.sensors,
             noise=noise,
             noise_std=noise_std,
             bounds=self.bounds,
@@ -130,8 +164,8 @@ class ControlProblem:
         if self.variables.x0 is not None:
             return self.variables.x0, None
         if (journal := self._given.journal) is not None:
-            if (stored := read(Path(journal))) is not None:
-                return stored.problem.x0, None  # the journal is checked against the start later
+            if self._stored is not None:
+                return self._stored.problem.x0, None  # it is checked against the start later
             check_free(Path(journal))  # before a rollout that it could not record
         inputs, states, reading = self._follow_start()
         return self.variables.corrections(inputs, states), reading
@@ -152,9 +186,15 @@ class ControlProblem:
 
     def rig(self, guard_constants: bool = True) -> GymnasiumRig:
         """Runs points of the variables. No wrapper may change the actions above a layer whose
-        start is used or, with `guard_constants`, whose constants are."""
-        depth = max(map(self.setup.depth, self._inherited), default=0) if guard_constants else 0
-        return self._rig(self.variables.controls, depth)
+        start is used or, with `guard_constants`, whose constants are. Nor may one change the
+        observations, above a model that proves the rollouts or that "auto" chose to plan on."""
+        if not guard_constants:
+            return self._rig(self.variables.controls)
+        depth = max(map(self.setup.depth, self._inherited), default=0)
+        trusted = self.mismatch is not None or (self.method == ILC and self._given.method == AUTO)
+        return self._rig(
+            self.variables.controls, depth, self.setup.depth("plant") if trusted else 0
+        )
 
     def sequence_rig(self) -> GymnasiumRig:
         """Runs whole input sequences, flattened."""
@@ -168,13 +208,13 @@ class ControlProblem:
 
     def check_size(self) -> None:
         """Raise ValueError, without a rollout, if the problem is too large to search."""
-        settings = Settings(bounds=self.bounds, constraint_names=self.setup.names)
-        Problem.parse(np.clip(0, *self.bounds.T), settings).check_size(len(self.setup.names))
+        free = int(np.less(*self.bounds.T).sum())
+        check_search_size(free, len(self.setup.names), METHODS[self.method].dense)
 
     def check_journal(self, rig: GymnasiumRig) -> None:
         """Raise ValueError if the stored rollouts are of another plant or controller."""
         problem, journal = self.for_driver, self._given.journal
-        if journal is None or (stored := read(Path(journal))) is None:
+        if journal is None or (stored := self._stored) is None:
             return
         if culprit := what_differs(stored, problem, self.setup, self.variables.controls):
             raise ValueError(
@@ -202,10 +242,15 @@ class ControlProblem:
 
     def result(self, result: Result, best: Reading | None) -> ControlResult:
         unused = self.variables.stretch is None and self.setup.constant("smoothness") is not None
-        if unused and Assumptions.of(self.settings).missing:
+        if unused and self.mismatch is None and Assumptions.of(self.settings).missing:
             note = f" The environment's constants do not hold for {self.variables.label}."
             result = replace(result, message=result.message + note)
         return with_trajectory(result, best, self.setup.inputs)
+
+    @cached_property
+    def _stored(self) -> Contents | None:
+        """What the journal held before this run."""
+        return None if self._given.journal is None else read(Path(self._given.journal))
 
     @cached_property
     def _inherited(self) -> dict[str, Array]:
@@ -218,10 +263,12 @@ class ControlProblem:
             if getattr(self._given, name) is None and (own := self.setup.constant(name)) is not None
         }
 
-    def _rig(self, controls: Controls, search_depth: int = 0) -> GymnasiumRig:
+    def _rig(self, controls: Controls, search_depth: int = 0, model_depth: int = 0) -> GymnasiumRig:
         given = self._given
         start_depth = self.setup.depth("safe_start") if self._has_start and given.x0 is None else 0
-        setup = replace(self.setup, start_depth=start_depth, search_depth=search_depth)
+        setup = replace(
+            self.setup, start_depth=start_depth, search_depth=search_depth, model_depth=model_depth
+        )
         return GymnasiumRig(setup, controls, given.reset_tolerance, given.on_termination)
 
     def _follow_start(self) -> tuple[Array, Array, Reading | None]:

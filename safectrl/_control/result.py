@@ -6,7 +6,7 @@ import numpy as np
 
 from safectrl._core.arrays import Array
 from safectrl._core.reading import Reading
-from safectrl._core.result import Result
+from safectrl._core.result import History, Result
 from safectrl._rigs.gymnasium import NOT_REACHED
 
 ENDED_EARLY = (
@@ -32,3 +32,19 @@ def with_trajectory(result: Result, best: Reading | None, inputs: int) -> Contro
         return ControlResult(**vars(result), inputs=np.zeros((0, inputs)), states=np.zeros((0, 0)))
     applied, states = trajectory.inputs.copy(), trajectory.states.copy()
     return ControlResult(**vars(result), inputs=applied, states=states)
+
+
+def joined(first: ControlResult, second: ControlResult) -> ControlResult:
+    """The result of a search that began anew, with the rollouts of the one before it."""
+    old, new = first.history, second.history
+    arrays = [np.concatenate([vars(old)[n], vars(new)[n]]) for n in ("x", "fun", "constraints")]
+    for array in arrays:
+        array.flags.writeable = False
+    return replace(
+        second,
+        history=History(arrays[0], arrays[1], arrays[2], [*old.trajectories, *new.trajectories]),
+        nfev=first.nfev + second.nfev,
+        nit=first.nit + second.nit,
+        n_unsafe=first.n_unsafe + second.n_unsafe,
+        certified=first.certified and second.certified,
+    )

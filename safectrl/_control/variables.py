@@ -17,7 +17,7 @@ from safectrl._control.parameterisations import (
     lqr_gain,
 )
 from safectrl._core.arrays import Array, as_array, as_magnitude, as_vector
-from safectrl._core.problem import MAX_JACOBIAN, MAX_VARIABLES
+from safectrl._core.problem import MAX_JACOBIAN, MAX_STEPWISE_VARIABLES, MAX_VARIABLES
 from safectrl._core.structure import InputMap
 from safectrl._plants.declaration import built
 from safectrl._rigs.setup import Setup
@@ -95,18 +95,22 @@ class Variables:
             )
 
 
-def check_search_size(over: Over, horizon: int, inputs: int = 1, constraints: int = 0) -> None:
+def check_horizon(
+    over: Over, horizon: int, dense: bool, inputs: int = 1, constraints: int = 0
+) -> None:
     """Raise ValueError if the search is past the size limits, before anything is built for it."""
     if isinstance(over, Policy):
         variables = as_vector(over.gains, "gains").size
     else:
         variables = inputs * (min(over.count, horizon) if isinstance(over, Knots) else horizon)
-    if variables > MAX_VARIABLES:
+    if variables > (most := MAX_VARIABLES if dense else MAX_STEPWISE_VARIABLES):
         raise ValueError(
             f"a horizon of {horizon:,} gives {variables:,} or more free variables, and the size "
-            f"limit is {MAX_VARIABLES}. Use a shorter one, or search over a few Knots (--knots)."
+            f"limit is {most}. Use a shorter one, or search over a few Knots (--knots)."
         )
-    if max(horizon, constraints) * variables > MAX_JACOBIAN:
+    # Knots have a weight for each step, whatever the method.
+    rows = max(horizon, constraints) if dense else horizon if isinstance(over, Knots) else 0
+    if rows * variables > MAX_JACOBIAN:
         raise ValueError(
             f"the constraints of {horizon:,} steps times {variables} variables are past the size "
             f"limit of {MAX_JACOBIAN:,}. Use a shorter horizon, or fewer variables."
@@ -114,12 +118,12 @@ def check_search_size(over: Over, horizon: int, inputs: int = 1, constraints: in
 
 
 def variables_over(
-    over: Over, setup: Setup, safe_start: Callable[[], Array], may_be_fixed: bool = False
+    over: Over, setup: Setup, safe_start: Callable[[], Array], dense: bool, may_be_fixed: bool
 ) -> Variables:
     """`may_be_fixed` says that bounds are yet to come, which can leave fewer variables free."""
     if not may_be_fixed or isinstance(over, Knots):
         low, high = setup.limits
-        check_search_size(over, setup.horizon, int((low < high).sum()), len(setup.names))
+        check_horizon(over, setup.horizon, dense, int((low < high).sum()), len(setup.names))
     # A plant's simulator reports an input beyond its limits. A rig is never sent one.
     limits = None if setup.simulated else setup.limits
     if over is None:

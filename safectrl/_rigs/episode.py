@@ -25,6 +25,10 @@ CHANGED_ACTIONS = (
     "environment beneath it do not hold. Pass x0 (--start), and use_constants=False "
     "(--no-constants) or constants of your own"
 )
+NOT_MODELLED = (
+    "a wrapper changes the actions or the observations, so the plant's model and its mismatch do "
+    "not describe what is measured. Use method='safe-sqp' (--method safe-sqp)"
+)
 
 
 class Episode:
@@ -45,6 +49,7 @@ class Episode:
         self.cost, self.terminated = 0.0, False
         self._at_rig: list[tuple[Array, Array]] = []  # each input there, and the state it led to
         self._guarded_steps = 0
+        self._modelled: list[Array] = []  # the states at the layer that the model describes
         self._reported: list[list[Array]] = []  # by each layer, since the last input
 
     def run(self, controller: Controller, guarded_depth: int) -> None:
@@ -81,6 +86,8 @@ class Episode:
         answer = _answer(setup.env.step(action), "step", STEP)
         self._observation, reward, terminated, truncated, info = answer
         self.states.append(flat(setup.env, self._observation))
+        if setup.model_depth and not self._as_modelled():
+            raise InvalidReading(NOT_MODELLED)
         if setup.constraints is None:
             self.rows += self._from_info(info)
         if setup.rig_plant is not None and len(self._at_rig) != len(self.inputs):
@@ -103,6 +110,8 @@ class Episode:
         if setup.rig_plant is not None:
             depth = seen_from(env, depth_of(env, "plant", setup.plant))
             listeners.append((depth, partial(self._note_rig_step, depth)))
+        if setup.model_depth:
+            listeners.append((setup.model_depth, self._guard_model))
         if guarded_depth:
             listeners.append((guarded_depth, self._guard))
         with ExitStack() as stack:
@@ -116,6 +125,18 @@ class Episode:
         if not in_step or not np.array_equal(np.ravel(action), self.inputs[-1]):
             raise InvalidReading(CHANGED_ACTIONS)
         return step(action)
+
+    def _guard_model(self, step: Step, action: Any) -> Any:
+        in_step = len(self._modelled) + 1 == len(self.inputs)
+        if not in_step or not np.array_equal(np.ravel(action), self.inputs[-1]):
+            raise InvalidReading(NOT_MODELLED)
+        answer = _answer(step(action), "step", STEP)
+        self._modelled.append(flat(self._layers[self._setup.model_depth], answer[0]))
+        return answer
+
+    def _as_modelled(self) -> bool:
+        in_step = len(self._modelled) == len(self.inputs)
+        return in_step and np.array_equal(self._modelled[-1], self.states[-1], equal_nan=True)
 
     def _note_constraints(self, depth: int, step: Step, action: Any) -> Any:
         assert self._setup.constraints is not None

@@ -69,6 +69,10 @@ def intercepted(layer: Env, around: Callable[[Step, Any], Any]) -> Iterator[None
             vars(layer)["step"] = own
 
 
+def changes_rewards(env: Env) -> bool:
+    return any(isinstance(layer, gym.RewardWrapper) for layer in layers(env))
+
+
 def uses_float32(env: Env) -> bool:
     spaces = [(layer.action_space, layer.observation_space) for layer in layers(env)]
     return any(_has_float32(space) for pair in spaces for space in pair)

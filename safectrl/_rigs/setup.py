@@ -27,7 +27,8 @@ class Setup:
 
     Leaving a `with` block closes the environment if it was `made` here, and never the user's own.
     What is known of a layer holds only for actions that reach it unchanged. That is enforced down
-    to the layer at `start_depth` in the first rollout, and at `search_depth` in all.
+    to the layer at `start_depth` in the first rollout, and at `search_depth` in all. Down to
+    `model_depth`, the observations must come back unchanged too.
     """
 
     env: Env
@@ -38,6 +39,7 @@ class Setup:
     made: bool = False
     start_depth: int = 0
     search_depth: int = 0
+    model_depth: int = 0
 
     @classmethod
     def of(
@@ -100,6 +102,11 @@ class Setup:
     def rig_plant(self) -> Plant | None:
         """The plant of a rig, whose limits are then checked on the rig's observations."""
         return None if self.simulated else self.plant
+
+    @property
+    def observes_states(self) -> bool:
+        """Are the observations the plant's states, as far as the wrappers' types show?"""
+        return self.plant is not None and bool(_owner(self.env, "plant", gym.ObservationWrapper))
 
     @cached_property
     def names(self) -> list[str]:

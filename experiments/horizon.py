@@ -1,0 +1,47 @@
+"""safe-ilc on the stage with nothing stated: rollouts, time and memory by the horizon."""
+
+import resource
+
+import safectrl
+from experiments.report import publish, table
+from experiments.trial import count, of_result, on_every_core, timed
+from safectrl_envs.stage import stage
+
+HORIZONS = (200, 2000)
+SHARE = 1e-2
+BUDGET = 12  # the same for each run, so that their times compare
+
+
+def peak() -> float:
+    """The most memory, in MB, that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def one(case: tuple[int, bool]) -> tuple[float, int, float, float, float, float]:
+    """Rollouts to SHARE, unsafe ones, seconds to build and to run, and MB added and in all."""
+    (horizon, dry), before = case, peak()
+    plant, building = timed(stage, horizon=horizon, dry=dry)
+    settings = {"use_constants": False, "max_evals": BUDGET}
+    trial = of_result(*timed(safectrl.optimize, plant, "safe-ilc", **settings))
+    memory = peak()
+    # IPOPT cannot pass the jump of dry friction, and gives that plant no optimum.
+    optimum = (
+        safectrl.optimize(plant, "safe-ilc", use_constants=False, max_evals=5 * BUDGET).fun
+        if dry
+        else safectrl.reference(plant).fun
+    )
+    needed = trial.rollouts_to(SHARE, optimum)
+    return needed, trial.unsafe, building, trial.seconds, memory - before, memory
+
+
+def main() -> None:
+    rows = []
+    for dry in (False, True):
+        runs = [on_every_core(one, [(horizon, dry)])[0] for horizon in HORIZONS]  # a process each
+        for horizon, (needed, unsafe, *costs, memory) in zip(HORIZONS, runs, strict=True):
+            rows.append(["dry" if dry else "smooth", horizon, count(needed), unsafe])
+            pairs = zip(costs, runs[0][2:-1], strict=True)
+            rows[-1] += [*(f"{own:.1f} ({own / first:.1f}x)" for own, first in pairs)]
+            rows[-1] += [f"{memory:.0f}"]
+    header = ["Friction", "Horizon", "Rollouts to 1e-2", "Unsafe", "Building (s)", "Run (s)"]
+    publish("stage-horizon", table([*header, "Memory added (MB)", "Peak (MB)"], rows))

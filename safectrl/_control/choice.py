@@ -1,0 +1,85 @@
+"""Which method "auto" stands for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safectrl._certificates.assumptions import CONSTANTS
+from safectrl._control.parameterisations import Feedback, Policy
+from safectrl._core.settings import ControlSettings
+from safectrl._methods import METHODS, method_for, option_names
+from safectrl._plants.declaration import built
+from safectrl._rigs.layers import changes_rewards, uses_float32
+from safectrl._rigs.sensor_noise import noise_wrappers
+from safectrl._rigs.setup import Setup
+
+AUTO, ILC, SQP = "auto", "safe-ilc", "safe-sqp"
+FOR_SQP = (*CONSTANTS, "noise", "noise_std", "resolution")  # passing one of these asks for it
+
+
+def choose(given: ControlSettings, setup: Setup, resumed: str | None) -> str:
+    """The method to run. `resumed` is the one that the journal names, if there is a run in it."""
+    if given.method != AUTO:
+        return given.method
+    noisy = any(wrapper.noise or wrapper.noise_std for wrapper in noise_wrappers(setup.env))
+    applies = not noisy and not why_no_ilc(given, setup)
+    if resumed in METHODS and (applies or resumed != ILC) and _can_go_on(resumed, given, setup):
+        return resumed
+    if not applies or _asks_for_sqp(given) or changes_rewards(setup.env):
+        return SQP
+    return SQP if _only_constants_certify(given, setup) else ILC
+
+
+def surely_dense(given: ControlSettings) -> bool:
+    """Whatever the environment turns out to be, will the method hold whole Jacobians?"""
+    if given.method == AUTO:
+        return given.journal is None and (_asks_for_sqp(given) or not given.use_nominal)
+    option_names(given.method)  # which refuses one that is unknown
+    return METHODS[given.method].dense
+
+
+def why_no_ilc(given: ControlSettings, setup: Setup) -> str:
+    """What keeps a method from planning on the model; empty if nothing does."""
+    if setup.plant is None or not given.use_nominal or ILC not in METHODS:
+        return "no model is in use"
+    if not setup.observes_states:
+        return "a wrapper changes the observations"
+    if isinstance(given.over, Policy):
+        return "the variables are a Policy's gains"
+    return "an episode may end early" if given.on_termination == "done" else ""
+
+
+def has_tube(given: ControlSettings, setup: Setup) -> bool:
+    """Does the plant state a mismatch that this run may rely on?"""
+    stated = setup.plant is not None and built(setup.plant).mismatch is not None
+    return stated and given.use_constants and not why_no_ilc(given, setup)
+
+
+def _asks_for_sqp(given: ControlSettings) -> bool:
+    """Any option does, since safe-sqp also takes each of safe-ilc's."""
+    has_options = given.options is not None and given.options != {}
+    passed = any(getattr(given, name) is not None for name in FOR_SQP)
+    return has_options or passed
+
+
+def _only_constants_certify(given: ControlSettings, setup: Setup) -> bool:
+    constants = [setup.constant(name) for name in CONSTANTS]
+    valid = given.use_constants and not isinstance(given.over, Feedback)
+    if not valid or any(constant is None for constant in constants):
+        return False
+    # A tube covers the declared limits alone, and takes the states to be measured exactly.
+    may_cover_more = any(np.size(constant) != len(setup.names) for constant in constants)
+    return not has_tube(given, setup) or may_cover_more or uses_float32(setup.env)
+
+
+def _can_go_on(method: str, given: ControlSettings, setup: Setup) -> bool:
+    """A resume may bring what the journal's method cannot take, such as noise."""
+    noise, noise_std = setup.noise(given.noise, given.noise_std)
+    inherits = given.use_constants and not isinstance(given.over, Feedback | Policy)
+    lacking = [name for name in CONSTANTS if inherits and getattr(given, name) is None]
+    constants = {name: setup.constant(name) for name in lacking}
+    try:
+        method_for(replace(given, method=method, noise=noise, noise_std=noise_std, **constants))
+    except ValueError:
+        return False
+    return True

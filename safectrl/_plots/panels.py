@@ -1,0 +1,78 @@
+"""States, path limits and inputs against time, with their limits and tubes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from safectrl._control.signals import Signal, Signals
+from safectrl._core.arrays import Array
+from safectrl._plots.curves import LIMIT, Curve, Style
+
+MAX_PANELS = 24  # more cannot be read, and their layout takes minutes
+# The last tube of a run that has converged is thinner than a line, and shows by its edge.
+TUBES: list[Style] = [
+    {"facecolor": "gold", "edgecolor": "gold", "linewidth": 4, "alpha": 0.7, "zorder": 1.5},
+    {"facecolor": "tab:cyan", "linewidth": 0, "alpha": 0.25},
+]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A signal's `values` on each curve, and the low and high (2, steps + 1) of each tube."""
+
+    signal: Signal
+    values: list[Array]
+    tubes: Mapping[str, Array]
+    held: bool = False  # between steps
+
+    def draw(
+        self, axes: Any, dt: float | None, curves: Sequence[Curve], styles: Sequence[Style]
+    ) -> dict[str, Any]:
+        """Returns what the legend needs."""
+        signal, held, handles = self.signal, self.held, {}
+        times = np.arange(len(signal.band[0]) + 1) * (dt or 1)
+
+        def line(series: Array, **style: Any) -> Any:
+            if held:
+                series, style = np.append(series, series[-1:]), style | {"drawstyle": "steps-post"}
+            return axes.plot(times[: len(series)], series, **style)[0]
+
+        for curve, series, style in zip(curves, self.values, styles, strict=True):
+            handles[curve.label] = line(series, **style)
+        for (label, tube), style in zip(self.tubes.items(), TUBES, strict=False):
+            handles[label] = axes.fill_between(times, *tube, **style)
+        for side in np.where(np.isfinite(signal.band), signal.band, np.nan):
+            if not np.isnan(side).all():
+                marker = "_" if not held and np.isnan(side).any() else ""  # at one step alone
+                handles["limit"] = line(
+                    side if held else np.append(np.nan, side), **LIMIT, marker=marker
+                )
+        unit = f" ({signal.unit})" if signal.unit else ""
+        axes.set(ylabel=signal.name + unit, xlabel="time (s)" if dt else "step")
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=dt is None))
+        return handles
+
+
+def panels_of(signals: Signals, curves: Sequence[Curve], tubes: Mapping[str, Array]) -> list[Panel]:
+    states = (
+        Panel(s, [c.states[:, i] for c in curves], {k: tube[..., i] for k, tube in tubes.items()})
+        for i, s in enumerate(signals.states)
+    )
+    paths = (
+        Panel(s, [np.append(np.nan, s.from_constraints(c.constraints)) for c in curves], {})
+        for s in signals.paths
+    )
+    inputs = (
+        Panel(s, [c.inputs[:, j] for c in curves], {}, held=True)
+        for j, s in enumerate(signals.inputs)
+    )
+    return [*states, *paths, *inputs]
+
+
+def most_telling(panels: list[Panel]) -> list[Panel]:
+    """MAX_PANELS of them, in order: limited states first, then inputs, then the other states."""
+    ranks = [1 if p.held else 0 if np.isfinite(p.signal.band).any() else 2 for p in panels]
+    return [panels[i] for i in np.sort(np.argsort(ranks, kind="stable")[:MAX_PANELS])]

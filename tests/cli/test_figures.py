@@ -1,0 +1,73 @@
+"""What the figures hold, and what `show` and `list` say of a mismatch."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The axes of each figure that is saved, by their label."""
+    figures = []
+    monkeypatch.setattr(
+        Figure,
+        "savefig",
+        lambda self, *_, **__: figures.append({a.get_ylabel(): a for a in self.axes}),
+    )
+    return figures
+
+
+def test_compare_draws_the_gap_on_a_log_scale_and_marks_each_violation(cli, drawn):
+    rows = cli("compare TwoState-v0 --methods SLSQP --max-evals 60 --json").data["rows"]
+    gap = drawn[0]["gap to IPOPT of the best safe rollout"]
+    curve, marks = gap.lines
+    assert (gap.get_yscale(), curve.get_ydata()[0]) == ("log", 1)
+    assert len(marks.get_xdata()) == rows[2]["unsafe"] > 0
+
+
+def test_the_tube_holds_the_rollout_and_show_draws_it_again(cli, drawn):
+    ran = cli("run TwoState-v0 --max-evals 2 --out a --json").data
+    shown = cli("show a --json").data
+    assert ran["method"] == shown["method"] == "safe-ilc"
+    low, high = np.load("a/figure.npz")["last tube"]
+    assert ((low <= ran["states"]) & (ran["states"] <= high)).all()
+    assert 1e-4 < (high - low).max() < 1
+    assert [len(figure["x1"].collections) for figure in drawn] == [2, 2]
+
+
+def test_a_tube_is_not_drawn_for_another_run(cli, drawn):
+    cli("run TwoState-v0 --max-evals 2 --out a")
+    cli("run TwoState-v0 --max-evals 2 --no-constants --out b")
+    Path("a/figure.npz").rename("b/figure.npz")
+    cli("show b")
+    assert [len(figure["x1"].collections) for figure in drawn] == [2, 0, 0]
+
+
+@pytest.mark.parametrize(("name", "pictures"), [("Quadrotor-v0", 1), ("Reactor-v0", 0)])
+def test_a_sketch_that_is_to_scale_shows_the_path(cli, drawn, name, pictures):
+    cli(f"run {name} --max-evals 1")
+    assert sum(len(axes.images) for axes in drawn[0].values()) == pictures
+
+
+def test_a_faulty_sketch_does_not_fail_the_run(cli, edit, drawn):
+    edit("safe_start=[0.0]", "safe_start=[0.0], draw=lambda axes, x: 1 / 0")
+    ran = cli("run cart.py --max-evals 1")
+    assert (ran.status, len(drawn)) == (0, 1)
+    assert "ZeroDivisionError" in ran.err
+
+
+def test_show_gives_the_slopes_seen_as_evidence(cli, drawn):
+    cli("run TwoState-v0 --out a")
+    slopes = cli("show a --json").data["slopes"]
+    (entry,) = (e for e in slopes["entries"] if (e["state"], e["by"]) == ("x1", "x2"))
+    assert entry["stated"][0] <= entry["seen"][0] < entry["seen"][1] <= entry["stated"][1]
+    assert slopes["proved"] is False
+    assert "Evidence, not proof" in cli("show a").out
+
+
+def test_list_says_what_certifies_each_plant(cli):
+    certified_by = cli("list --json").data["certified_by"]
+    assert certified_by["safectrl/TwoState-v0"] == ["mismatch", "constants"]
+    assert certified_by["safectrl/Crane-v0"] == ["mismatch"]
