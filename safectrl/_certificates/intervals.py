@@ -15,6 +15,7 @@ from safectrl._core.arrays import Array, Mask
 
 Pair = tuple[Any, Any]  # lows and highs
 OUTWARDS = 8 * float(np.finfo(np.float64).eps)  # NumPy's functions are good to 4 in the last place
+TINY, HUGE = float(np.finfo(np.float64).tiny), float(np.finfo(np.float64).max)
 NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 
 
@@ -26,7 +27,8 @@ class NoRule(ValueError):
 class Enclosure:
     """Bounds (..., rows, columns) on a function over boxes.
 
-    Where it `jumps` (...), it may be discontinuous, and its derivatives then bound no slope.
+    Where it `jumps` (...), it may be discontinuous or undefined, and its derivatives then bound no
+    slope. Ask that of the function itself: differentiating hides a jump, and makes one of a kink.
     """
 
     low: Array
@@ -55,6 +57,7 @@ class IntervalFunction:
         """Bounds over boxes (steps, boxes, entries)."""
         bounds = np.zeros((2, *low.shape[:2], *self._shape))
         jumps = np.zeros(low.shape[:2], dtype=bool)
+        low, high = _defined(low <= high, (low, high))
         with np.errstate(all="ignore"):
             for program, steps, constants in self._groups:
                 box, work = (low[steps].T, high[steps].T), dict[int, Pair]()
@@ -65,12 +68,15 @@ class IntervalFunction:
                         work[target] = constants[sources[0]], constants[sources[0]]
                     elif op == ca.OP_OUTPUT:
                         for side in 0, 1:
-                            bounds[side, steps, :, *sources] = work[target][side]
+                            bounds[side, steps, :, sources[0], sources[1]] = work[target][side]
                     else:
-                        work[target] = _apply(op, [work[source] for source in sources])
+                        operands = [work[source] for source in sources]
+                        work[target] = _apply(op, operands)
                         if op in JUMPING:
-                            jumps[steps] |= work[target][0] != work[target][1]
-        return Enclosure(bounds[0], bounds[1], jumps)
+                            jumps[steps] |= np.not_equal(*work[target])
+                        elif op == ca.OP_IF_ELSE_ZERO:
+                            jumps[steps] |= np.not_equal(*_truth(operands[0]))
+        return Enclosure(bounds[0], bounds[1], jumps | np.isnan(bounds).any(axis=(0, 3, 4)))
 
 
 def for_slopes(function: Any) -> tuple[Any, Any]:
@@ -90,7 +96,7 @@ def for_slopes(function: Any) -> tuple[Any, Any]:
             work[target] = symbol[sources[0]] if op == ca.OP_INPUT else ca.SX(constants[sources[0]])
         elif op in (ca.OP_FMAX, ca.OP_FMIN):
             a, b = (work[source] for source in sources)
-            work[target] = (a + b + (1 if op == ca.OP_FMAX else -1) * ca.fabs(a - b)) / 2
+            work[target] = _extreme(a, b, 1 if op == ca.OP_FMAX else -1)
         else:
             build = ca.SX.unary if len(sources) == 1 else ca.SX.binary
             work[target] = build(op, *(work[source] for source in sources))
@@ -103,6 +109,14 @@ class _Instruction(NamedTuple):
     sources: tuple[int, ...]  # for an output, its row and column
 
 
+def _extreme(a: Any, b: Any, sign: int) -> Any:
+    """The maximum, or for a `sign` of -1 the minimum, in terms of |a - b|."""
+    for one, other in (a, b), (b, a):
+        if one.is_constant() and np.isinf(float(one)):
+            return one if sign * float(one) > 0 else other
+    return (a + b + sign * ca.fabs(a - b)) / 2
+
+
 def _offsets(function: Any) -> list[int]:
     return [0, *np.cumsum([function.nnz_in(i) for i in range(function.n_in())]).tolist()]
 
@@ -113,6 +127,8 @@ def _indices(numbers: Any) -> Iterator[Any]:
 
 
 def _parse(function: Any) -> tuple[tuple[_Instruction, ...], list[float]]:
+    if (function.n_in(), function.n_out()) != (1, 1):
+        raise TypeError(f"an interval function has one input and one output, unlike {function}")
     program, constants = [], list[float]()
     places = list(zip(*function.sparsity_out(0).get_triplet(), strict=True))
     for k in range(function.n_instructions()):
@@ -136,7 +152,25 @@ def _apply(op: int, operands: list[Pair]) -> Pair:
         return low + unknown, high + unknown
     if op in EXACT:
         return low, high
-    return low * (1 - np.copysign(OUTWARDS, low)), high * (1 + np.copysign(OUTWARDS, high))
+    return _outwards((low, high))
+
+
+def _outwards(a: Pair) -> Pair:
+    """Allows for rounding and overflow. A 0 counts as exact, and no side changes its sign."""
+    return _moved(np.minimum(a[0], HUGE), -1), _moved(np.maximum(a[1], -HUGE), 1)
+
+
+def _moved(side: Any, direction: int) -> Any:
+    size = np.abs(side)
+    moved = side + direction * OUTWARDS * size
+    if (coarse := size < TINY).any():  # where an error is no longer relative
+        return np.where(coarse, (direction * side > 0) * (2 * TINY * direction), moved)
+    return moved
+
+
+def _kept(value: Any, exact: Any = False) -> Any:
+    """Tells an underflow from a 0 that is `exact`, by the smallest number of its sign."""
+    return np.where((value == 0) & np.logical_not(exact), np.copysign(np.spacing(0), value), value)
 
 
 def _hull(*values: Any) -> Pair:
@@ -156,14 +190,14 @@ def _defined(where: Any, a: Pair) -> Pair:
 
 def _multiply(a: Pair, b: Pair) -> Pair:
     low, high = _hull(*(x * y for x in a for y in b))
-    if np.isnan(low).any():  # 0 times an open side is 0
-        ends = (
-            np.where((x == 0) & np.isinf(y) | (y == 0) & np.isinf(x), 0, x * y)
-            for x in a
-            for y in b
-        )
-        return _hull(*ends)
-    return low, high
+    if (np.minimum(np.abs(low), np.abs(high)) > 0).all():
+        return low, high
+    return _hull(*(_product(x, y) for x in a for y in b))
+
+
+def _product(x: Any, y: Any) -> Any:
+    """0 times an open side is 0."""
+    return np.where(((x == 0) | (y == 0)) & ~np.isnan(x + y), 0, _kept(x * y))
 
 
 def _invert(a: Pair) -> Pair:
@@ -175,11 +209,13 @@ def _absolute(a: Pair) -> Pair:
 
 
 def _power(a: Pair, b: Pair) -> Pair:
-    whole = (b[0] == b[1]) & (b[0] == np.round(b[0]))
-    low, high = _hull(*(np.power(x, y) for x in a for y in b))
-    through_zero = (a[0] < 0) & (a[1] >= 0)
-    low = np.where(through_zero & (b[0] > 0), np.minimum(low, 0), low)
-    return _defined((a[0] >= 0) | whole & ~(through_zero & (b[0] < 0)), (low, high))
+    whole = (b[0] == b[1]) & (b[0] % 1 == 0)
+    low, high = _hull(*(_kept(np.power(x, y), x == 0) for x in a for y in b))
+    holds_zero = (a[0] <= 0) & (a[1] >= 0)
+    low = np.where(holds_zero & (b[0] > 0), np.minimum(low, 0), low)
+    singular = holds_zero & ((b[0] < 0) | (b[0] == 0) & (b[1] > 0))
+    known = (a[0] <= a[1]) & (b[0] <= b[1])  # to NumPy, 1 ** NaN is 1
+    return _defined(known & ((a[0] >= 0) | whole) & ~singular, (low, high))
 
 
 def _meets(a: Pair, point: float, period: float) -> Any:
@@ -199,7 +235,7 @@ def _wave(function: Callable[[Any], Any], peak: float) -> Callable[[Pair], Pair]
 
 def _angle(y: Pair, x: Pair) -> Pair:
     off_the_cut = (x[0] > 0) | (y[0] > 0) | (y[1] < 0)
-    return _defined(off_the_cut, _hull(*(np.arctan2(a, b) for a in y for b in x)))
+    return _defined(off_the_cut, _hull(*(_kept(np.arctan2(a, b), a == 0) for a in y for b in x)))
 
 
 def _truth(a: Pair) -> Pair:
@@ -213,6 +249,14 @@ def _negation(a: Pair) -> Pair:
 
 def _difference(a: Pair, b: Pair) -> Pair:
     return a[0] - b[1], a[1] - b[0]
+
+
+def _smaller(a: Pair, b: Pair) -> Pair:
+    return np.minimum(a[0], b[0]), np.minimum(a[1], b[1])
+
+
+def _larger(a: Pair, b: Pair) -> Pair:
+    return np.maximum(a[0], b[0]), np.maximum(a[1], b[1])
 
 
 def _if_else_zero(condition: Pair, a: Pair) -> Pair:
@@ -231,7 +275,7 @@ MONOTONE: dict[int, Callable[[Any], Any]] = {
     ca.OP_NEG: np.negative,
     ca.OP_TWICE: lambda a: 2 * a,
     ca.OP_SQRT: np.sqrt,
-    ca.OP_EXP: np.exp,
+    ca.OP_EXP: lambda a: _kept(np.exp(a)),
     ca.OP_EXPM1: np.expm1,
     ca.OP_LOG: np.log,
     ca.OP_LOG1P: np.log1p,
@@ -254,8 +298,8 @@ JUMPING: dict[int, Callable[..., Pair]] = {
     ca.OP_NE: lambda a, b: _truth(_difference(a, b)),
     ca.OP_EQ: lambda a, b: _negation(_truth(_difference(a, b))),
     ca.OP_NOT: lambda a: _negation(_truth(a)),
-    ca.OP_AND: lambda a, b: tuple(map(np.minimum, _truth(a), _truth(b))),  # type: ignore[dict-item,return-value]
-    ca.OP_OR: lambda a, b: tuple(map(np.maximum, _truth(a), _truth(b))),  # type: ignore[dict-item,return-value]
+    ca.OP_AND: lambda a, b: _smaller(_truth(a), _truth(b)),
+    ca.OP_OR: lambda a, b: _larger(_truth(a), _truth(b)),
 }
 RULES: dict[int, Callable[..., Pair]] = {
     **{op: _monotone(function) for op, function in MONOTONE.items()},
@@ -263,10 +307,10 @@ RULES: dict[int, Callable[..., Pair]] = {
     ca.OP_ADD: lambda a, b: (a[0] + b[0], a[1] + b[1]),
     ca.OP_SUB: _difference,
     ca.OP_MUL: _multiply,
-    ca.OP_DIV: lambda a, b: _multiply(a, _invert(b)),
+    ca.OP_DIV: lambda a, b: _multiply(a, _outwards(_invert(b))),
     ca.OP_INV: _invert,
     ca.OP_FABS: _absolute,
-    ca.OP_SQ: lambda a: _monotone(np.square)(_absolute(a)),
+    ca.OP_SQ: lambda a: _monotone(lambda x: _kept(x * x, x == 0))(_absolute(a)),
     ca.OP_COSH: lambda a: _monotone(np.cosh)(_absolute(a)),
     ca.OP_HYPOT: lambda a, b: _hull(*map(np.hypot, _absolute(a), _absolute(b))),
     ca.OP_POW: _power,
@@ -275,16 +319,8 @@ RULES: dict[int, Callable[..., Pair]] = {
     ca.OP_COS: _wave(np.cos, 0.0),
     ca.OP_TAN: lambda a: _defined(~_meets(a, np.pi / 2, np.pi), _monotone(np.tan)(a)),
     ca.OP_ATAN2: _angle,
-    ca.OP_FMAX: lambda a, b: (np.maximum(a[0], b[0]), np.maximum(a[1], b[1])),
-    ca.OP_FMIN: lambda a, b: (np.minimum(a[0], b[0]), np.minimum(a[1], b[1])),
+    ca.OP_FMAX: _larger,
+    ca.OP_FMIN: _smaller,
     ca.OP_IF_ELSE_ZERO: _if_else_zero,
 }
-EXACT = {
-    ca.OP_ASSIGN,
-    ca.OP_NEG,
-    ca.OP_TWICE,
-    ca.OP_FABS,
-    ca.OP_FMAX,
-    ca.OP_FMIN,
-    ca.OP_IF_ELSE_ZERO,
-}
+EXACT = {ca.OP_ASSIGN, ca.OP_NEG, ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN, ca.OP_IF_ELSE_ZERO}
