@@ -151,7 +151,7 @@ def data_profiles(trials: dict) -> Figure:
             axes.step(budgets, solved(label, names, *goal), where="post", label=title, **style)
         unsafe = sum(trials[name, label].unsafe for name in names)
         title = f"{label}\n{len(names)} problems, {unsafe:,} unsafe rollouts"
-        axes.set_title(title, fontsize=10, color="tab:red" if unsafe else "black")
+        axes.set_title(title, fontsize=9, color="tab:red" if unsafe else "black")
         axes.set(xscale="log", xlim=budgets[[0, -1]])
         axes.xaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_major_formatter("{x:.0%}")

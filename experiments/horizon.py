@@ -24,12 +24,8 @@ def one(case: tuple[int, bool]) -> tuple[float, int, float, float, float, float]
     settings = {"use_constants": False, "max_evals": BUDGET}
     trial = of_result(*timed(safectrl.optimize, plant, "safe-ilc", **settings))
     memory = peak()
-    # IPOPT cannot pass the jump of dry friction, and gives that plant no optimum.
-    optimum = (
-        safectrl.optimize(plant, "safe-ilc", use_constants=False, max_evals=5 * BUDGET).fun
-        if dry
-        else safectrl.reference(plant).fun
-    )
+    # IPOPT fails at the jump of dry friction. No cost is below 0, which makes the goal harder.
+    optimum = 0.0 if dry else safectrl.reference(plant).fun
     needed = trial.rollouts_to(SHARE, optimum)
     return needed, trial.unsafe, building, trial.seconds, memory - before, memory
 

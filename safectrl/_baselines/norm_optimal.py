@@ -24,7 +24,7 @@ from safectrl._subproblem.ipopt import QUIET_IPOPT
 
 NORM_OPTIMAL = "norm-optimal-ilc"
 MAX_TRIALS = 50
-WEIGHT = 0.01  # share of the cost's curvature along the first step; tuned on the built-in plants
+WEIGHT = 1e-4  # share of the cost's curvature along the first step; tuned on the built-in plants
 RETREAT = 5.0  # the weight falls by this after a trial, and rises by its square after a runaway
 # Share of the start's slack that is kept free. Trials that closed in on a limit itself from the
 # unsafe side would never count.
