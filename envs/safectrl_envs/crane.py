@@ -66,8 +66,9 @@ def _disturbance(x: Any, u: Any) -> list[Any]:
     friction = VISCOUS * speed + COULOMB * np.tanh(speed / 0.1)
     air = WIND - speed - ROPE * rate * np.cos(sway)
     push = DRAG * air * np.sqrt(air**2 + 0.01)
-    trolley, swing = _accelerations(sway, push - friction, push * np.cos(sway))
-    return [0, trolley, 0, swing]
+    # The trolley feels only the part of the push that lies along the rope.
+    trolley, swing = _accelerations(sway, push * np.sin(sway) ** 2 - friction, 0)
+    return [0, trolley, 0, swing + push * np.cos(sway) / (LOAD * ROPE)]
 
 
 def _draw(axes: Any, x: Any) -> None:

@@ -1,6 +1,7 @@
 """Check that an environment is fit to optimise safely."""
 
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from safectrl._control.problem import ControlProblem
 from safectrl._core.arrays import Array
 from safectrl._core.errors import as_bad_input
 from safectrl._core.interrupts import interruptible
+from safectrl._core.mismatch import Mismatch
 from safectrl._core.settings import ControlSettings
 from safectrl._plants.constants import SUGGESTED_MARGIN
 from safectrl._plants.declaration import Plant, built
@@ -19,7 +21,7 @@ from safectrl._rigs.setup import Setup
 
 def add_arguments(parser: ArgumentParser) -> None:
     arguments.add_environment(parser)
-    about = "sample constants from the simulated true plant; for a rig, from its nominal model"
+    about = "derive a mismatch from the declared disturbance, and sample constants"
     parser.add_argument("--suggest", action="store_true", help=about)
 
 
@@ -39,8 +41,15 @@ def _check(args: Namespace, setup: Setup, output: Output) -> bool:
         )
         report = check(ControlProblem(setup, settings), args.suggest)
     fit = all(finding.verdict != "failed" for finding in report.findings)
-    output.data({"ok": fit, "findings": report.findings, "suggested": report.suggested})
+    data = {"ok": fit, "findings": report.findings, "suggested": report.suggested}
+    output.data(data | {"suggested_mismatch": report.mismatch and _plain(report.mismatch)})
     output.table(("check", "verdict", "detail"), [tuple(vars(f).values()) for f in report.findings])
+    if report.mismatch is not None:
+        output.line(
+            "\nSuggested mismatch, proved for the declared disturbance by interval arithmetic.\n"
+            "Widen it by as much as the real plant may differ. Import Mismatch, and paste:\n"
+        )
+        output.line(_as_python(report.mismatch))
     if report.suggested and setup.plant is not None:
         source = "simulated true plant" if setup.simulated else "nominal model"
         output.line(
@@ -51,6 +60,24 @@ def _check(args: Namespace, setup: Setup, output: Output) -> bool:
         for name, values in report.suggested.items():
             output.line(f"    {name}={{\n{_by_limit(setup.plant, values)}    }},")
     return fit
+
+
+def _plain(mismatch: Mismatch) -> dict[str, Any]:
+    """Its arguments, with None for an open side."""
+    within = {
+        name: tuple(side if np.isfinite(side) else None for side in np.ravel(sides).tolist())
+        for name, sides in mismatch.within.items()
+    }
+    return vars(mismatch) | {"within": within}
+
+
+def _as_python(mismatch: Mismatch) -> str:
+    lines = ["mismatch=Mismatch("]
+    for name, table in _plain(mismatch).items():
+        if table:
+            rows = [f"        {state!r}: {entry!r}," for state, entry in table.items()]
+            lines += [f"    {name}={{", *rows, "    },"]
+    return "\n".join(f"    {line}" for line in [*lines, "),"])
 
 
 def _by_limit(plant: Plant, values: Array) -> str:

@@ -1,7 +1,7 @@
 """Is an environment fit to optimise safely? Only a simulator is given more than its safe start."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -9,11 +9,13 @@ from gymnasium.utils.env_checker import check_env
 
 from safectrl._control.problem import CONSTANTS, ControlProblem
 from safectrl._core.arrays import Array, as_magnitude, one_each
+from safectrl._core.mismatch import Mismatch
 from safectrl._core.problem import constraint_name
 from safectrl._core.reading import Reading
 from safectrl._core.sample import SINGLE_PRECISION
 from safectrl._plants.constants import SUGGESTED_MARGIN, can_sample, sample_constants
-from safectrl._plants.declaration import built
+from safectrl._plants.declaration import Plant, built
+from safectrl._plants.mismatch_check import derive, verify
 from safectrl._rigs.gymnasium import GymnasiumRig
 from safectrl._rigs.sensor_noise import noise_wrappers
 from safectrl._rigs.setup import Setup
@@ -30,10 +32,14 @@ class Finding:
 
 @dataclass(frozen=True)
 class Report:
-    """`suggested` holds lipschitz and smoothness (m,), if asked for and there is a model."""
+    """`suggested` holds lipschitz and smoothness (m,), if asked for and there is a model.
+
+    `mismatch` is likewise one that was derived from the declared disturbance.
+    """
 
     findings: list[Finding]
-    suggested: dict[str, Array]
+    suggested: dict[str, Array] = field(default_factory=dict)
+    mismatch: Mismatch | None = None
 
 
 def check(problem: ControlProblem, suggest: bool) -> Report:
@@ -41,10 +47,13 @@ def check(problem: ControlProblem, suggest: bool) -> Report:
     first = rig.measure(inputs.ravel())
     feasible = feasible_start(setup, first, problem.proposed)
     if feasible.verdict == "failed":
-        return Report([feasible], {})
+        return Report([feasible])
     sampled = None
     stated = any(setup.constant(name) is not None for name in CONSTANTS)
-    if (plant := setup.whole_plant) and (suggest or (stated and can_sample(plant))):
+    plant = setup.whole_plant
+    derives = suggest and plant is not None and plant.disturbance is not None
+    # Too long a horizon to sample over is an error only where there is nothing else to suggest.
+    if plant and ((suggest or stated) if can_sample(plant) else (suggest and not derives)):
         model = built(plant).true if setup.simulated else built(plant).nominal
         sampled = dict(zip(CONSTANTS, sample_constants(plant, model, inputs), strict=True))
     findings = [
@@ -54,8 +63,21 @@ def check(problem: ControlProblem, suggest: bool) -> Report:
         _constants(setup, sampled, first.constraints.size),
         _gymnasium(setup),
     ]
-    suggested = sampled if suggest and sampled else {}
-    return Report(findings, {name: SUGGESTED_MARGIN * value for name, value in suggested.items()})
+    assert first.trajectory is not None
+    states, mismatch = first.trajectory.states, None
+    if setup.plant is not None:
+        findings.append(_mismatch(setup.plant, states))
+    if plant and derives:
+        try:
+            mismatch = derive(plant, states)
+        except ValueError as error:
+            findings.append(Finding("suggested mismatch", "note", f"There is none: {error}."))
+    if suggest and sampled is None:
+        detail = "The horizon is too long to sample them over; choose a shorter one with --horizon."
+        findings.append(Finding("suggested constants", "skipped", detail))
+    largest = sampled if suggest and sampled else {}
+    suggested = {name: SUGGESTED_MARGIN * value for name, value in largest.items()}
+    return Report(findings, suggested, mismatch)
 
 
 def feasible_start(setup: Setup, first: Reading, proposed: bool) -> Finding:
@@ -131,6 +153,8 @@ def _constants(setup: Setup, sampled: dict[str, Array] | None, m: int) -> Findin
     for key in CONSTANTS:
         if (value := setup.constant(key)) is not None:
             stated[key] = one_each(as_magnitude(value, key), m, key, "constraint")
+    if not stated and setup.plant and setup.plant.mismatch:
+        return Finding(name, "skipped", "None are stated. With a mismatch, safe-ilc needs none.")
     if not stated:
         source = "the simulated true plant" if setup.simulated else "the model"
         hint = f" `--suggest` samples them from {source}." if setup.plant else ""
@@ -148,6 +172,28 @@ def _constants(setup: Setup, sampled: dict[str, Array] | None, m: int) -> Findin
             )
     detail = f"No sampled derivative of the model exceeds the stated {' or '.join(stated)}."
     return Finding(name, "ok", f"{detail} That is evidence, not proof.")
+
+
+def _mismatch(plant: Plant, states: Array) -> Finding:
+    """`states` (steps + 1, states) are the safe start's."""
+    name, stated = "mismatch", built(plant).mismatch
+    if stated is None:
+        hint = " `--suggest` derives one from the disturbance." if plant.disturbance else ""
+        return Finding(name, "note", f"None is stated, so safe-ilc will not be certified.{hint}")
+    if (outside := np.argwhere((states < stated.within[0]) | (states > stated.within[1]))).size:
+        k, i = outside[0]
+        low, high = stated.within[:, i]
+        detail = f"{stated.entry('within', i)} is ({low:g}, {high:g}), and the safe start reaches"
+        return Finding(name, "failed", f"{detail} {states[k, i]:.4g} at step {max(k - 1, 0)}.")
+    if plant.disturbance is None:
+        detail = (
+            "The safe start stays `within`. There is no disturbance to test the bounds against."
+        )
+        return Finding(name, "skipped", detail)
+    outcome, detail = verify(plant)
+    if outcome == "refuted":
+        return Finding(name, "failed", detail)
+    return Finding(name, "ok" if outcome == "proved" else "note", detail)
 
 
 def _gymnasium(setup: Setup) -> Finding:

@@ -63,8 +63,8 @@ class MismatchBounds:
         size = _ranges(stated.size, "mismatch.size", states)
         varies = np.abs(_ranges(stated.varies, "mismatch.varies", states)).max(axis=0)
         within = _ranges(stated.within, "mismatch.within", states, default=np.inf)
-        for state, row, change in zip(states, slope.any(axis=(0, 2)), varies, strict=True):
-            if continuous and (row or change) and state not in stated.size:
+        for state, row, change in zip(states, slope.swapaxes(0, 1), varies, strict=True):
+            if continuous and (row.any() or change) and state not in stated.size:
                 raise ValueError(
                     f"mismatch.size[{state!r}] is missing: with dt, state how large that error "
                     "can be, so that the plant's path between two samples is known"

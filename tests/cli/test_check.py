@@ -107,3 +107,58 @@ def test_an_installed_package_adds_plants_and_a_broken_one_hides_none(cli):
     assert all(words in listed for words in ("Cart-v0", "cannot be loaded", "TwoState-v0"))
     assert safectrl("check", "Cart-v0").returncode == 0
     assert safectrl("check", "Broken-v0").returncode == 2
+
+
+SLIDER = """
+import numpy as np
+from safectrl import Limit, Mismatch, Plant
+
+plant = Plant(
+    states=["p", "v"],
+    inputs=["u"],
+    dynamics=lambda x, u: [x[1], u[0]],
+    disturbance=lambda x, u: [0, -0.3 * x[1] - 0.1 * x[1] ** 3],
+    dt=0.2,
+    stage_cost=lambda x, u: (x[0] - 1) ** 2 + u[0] ** 2,
+    limits=[Limit("v", -1, 1), Limit("u", -2, 2)],
+    initial_state=[0, 0],
+    safe_start=[0.5],
+    horizon=5,
+)
+"""
+
+
+def test_a_suggested_mismatch_can_be_pasted_and_is_then_proved(cli, edit):
+    Path("slider.py").write_text(SLIDER)
+    ran, out = cli("check slider.py --suggest --json"), cli("check slider.py --suggest").out
+    assert findings(ran)["mismatch"][0] == "note"
+    assert ran.data["suggested_mismatch"]["slope"]["v"]["v"] == pytest.approx(
+        [-0.7, -0.3], abs=0.05
+    )
+    pasted = out[out.index("    mismatch=") : out.index("\nSuggested constants")]
+    edit("    horizon=5,\n", "    horizon=5,\n" + pasted, "slider.py")
+    assert findings(cli("check slider.py --json"))["mismatch"][0] == "ok"
+
+
+@pytest.mark.parametrize(
+    ("within", "words"),
+    [(1, "slope['v']['v'] is (-0.5, 0), and the disturbance reaches -0.6"), (0.2, "at step 2")],
+)
+def test_a_wrong_mismatch_fails(cli, within, words):
+    stated = (
+        f"Mismatch(slope={{'v': {{'v': (-0.5, 0)}}}}, size={{'v': 1}}, within={{'v': {within}}})"
+    )
+    Path("slider.py").write_text(SLIDER.replace("horizon=5", f"horizon=5, mismatch={stated}"))
+    ran = cli("check slider.py --json")
+    assert (ran.status, findings(ran)["mismatch"][0]) == (1, "failed")
+    assert words in findings(ran)["mismatch"][1]
+
+
+def test_a_horizon_too_long_for_constants_still_gets_a_mismatch(cli, edit):
+    Path("slider.py").write_text(
+        SLIDER.replace("[0.5]", "[0.0]").replace("** 3", "").replace("dt=0.2,", "")
+    )
+    ran = cli("check slider.py --horizon 400 --suggest --json")
+    assert (ran.data["suggested"], list(ran.data["suggested_mismatch"]["slope"])) == ({}, ["v"])
+    edit("    disturbance=", "    # ", "slider.py")
+    assert "too long to sample" in cli("check slider.py --horizon 400 --suggest").err

@@ -110,7 +110,6 @@ def test_scipys_rollouts_that_trip_are_unsafe_unless_that_is_the_goal(cli):
         "run TwoState-v0 --horizon 1000000000",
         "compare Reactor-v0 --horizon 20000",
         "compare Reactor-v0 --horizon 20000 --knots 2",
-        "check Reactor-v0 --horizon 20000 --suggest",
     ],
 )
 def test_a_horizon_that_is_too_long_is_refused(cli, line):

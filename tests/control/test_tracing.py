@@ -6,7 +6,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
-from safectrl import Limit, make
+from safectrl import Limit, Plant, make
 from toys import cart
 
 MIXING, GAINS = np.array([[0.5, -2.0], [3.0, 0.25]]), np.array([2.0, -0.3])
@@ -80,3 +80,19 @@ def test_randomness_and_memory_are_refused():
 def test_a_scipy_function_gets_its_own_advice(function):
     with pytest.raises(ValueError, match=r"test_tracing.py:\d+: .*SciPy's functions take numbers"):
         cart(stage_cost=lambda x, u: function(x[0]))
+
+
+def test_a_function_of_the_step_is_checked_at_late_steps_too():
+    def dynamics(x, u, k):
+        return [x[0] + u[0] + (k == 140 and isinstance(x[0], float))]
+
+    with pytest.raises(ValueError, match="on numbers but"):
+        Plant(
+            states=["x"],
+            inputs=["u"],
+            dynamics=dynamics,
+            stage_cost=lambda x, u: x[0] ** 2,
+            limits=[],
+            initial_state=[0],
+            horizon=150,
+        )
