@@ -13,14 +13,18 @@ from watch import WatchedEnv
 
 # 1.5 times the measured counts. The quadrotor's swings with the last digits of its start, so twice.
 MOST_ROLLOUTS = {"TwoState-v0": 42, "Crane-v0": 188, "Reactor-v0": 372, "Quadrotor-v0": 1852}
+MOST_ROLLOUTS["Stage-v0"] = 687
+SHORTER = {"safectrl/Stage-v0": 70}  # safe-sqp takes a rollout per step for each gradient
 
 every_plant = pytest.mark.parametrize("name", [n for n in gym.registry if "safectrl/" in n])
 
 
 @every_plant
 def test_learning_beats_the_model_and_breaks_no_limit(name):
-    nominal, best = (safectrl.reference(name, model) for model in ("nominal", "true"))
-    env = WatchedEnv(gym.make(name))
+    env = WatchedEnv(safectrl.make(name, SHORTER.get(name)))
+    nominal, best = (
+        safectrl.reference(env.unwrapped.plant, model) for model in ("nominal", "true")
+    )
     result = safectrl.optimize(env, "safe-sqp")
     assert nominal.constraints.max() > 1e-3
     assert env.seen.costs[0] >= 1.1 * best.fun
@@ -39,14 +43,15 @@ def test_learning_beats_the_model_and_breaks_no_limit(name):
 
 @every_plant
 def test_passes_gymnasiums_checker_and_renders(name):
-    env = gym.make(name, render_mode="rgb_array").unwrapped
+    env = safectrl.make(name, SHORTER.get(name), "rgb_array").unwrapped
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.filterwarnings("ignore", ".*Box")  # advice on the spaces' ranges
         check_env(env)
     env.reset()
     first = env.render()
-    env.step(env.safe_start[0])
+    for inputs in env.safe_start[:20]:  # the stage begins at rest
+        env.step(inputs)
     assert (first.dtype, first.shape[2]) == (np.uint8, 3)
     assert not np.array_equal(env.render(), first)
 
@@ -68,3 +73,11 @@ def test_a_step_clips_nothing_and_reports_the_violation():
     assert state == pytest.approx([3.2, -1.4])
     assert reward == pytest.approx(-(0.5 * state @ state + 2 * 5))
     assert info["cost"] == pytest.approx(2.5 + 0.7)
+
+
+@pytest.mark.parametrize("dry", [False, True])
+def test_the_stage_starts_safely_and_states_a_mismatch_unless_it_is_dry(dry):
+    env = gym.make("safectrl/Stage-v0", horizon=200, dry=dry).unwrapped
+    env.reset()
+    assert max(env.step(u)[4]["constraints"].max() for u in env.safe_start) < -4
+    assert (env.plant.mismatch is None) == dry

@@ -11,8 +11,9 @@ STATES = {"position": "mm", "speed": "mm/s", "deflection": "um", "motor_speed": 
 MOTOR, LOAD = 1.5, 0.5  # kg
 SPRING, DAMPER = 6.0, 0.004  # between the two: N/mm, N s/mm
 KP, KD = 2.0, 0.12  # of the motor's position loop: N/mm, N s/mm
-VISCOUS, COULOMB, CREEP = 0.02, 0.3, 10.0  # friction on the motor: N s/mm, N, mm/s
-DAMPING = np.array([0.015, 0.055])  # the stated range of friction's slope, N s/mm
+VISCOUS, COULOMB, CREEP = 0.015, 0.6, 20.0  # friction on the motor: N s/mm, N, mm/s
+DRY = 0.25  # N; much more, and its jolts alone break the limit
+DAMPING = np.array([0.01, 0.05])  # the stated range of friction's slope, N s/mm
 STROKE, PERIOD = 10.0, 500  # of a move there and back: mm, steps
 MAX_DEFLECTION, MAX_FEEDFORWARD = 48.0, 15.0  # um, N
 DT = 0.002  # s
@@ -29,7 +30,7 @@ def stage(horizon: int = 500, dry: bool = False) -> Plant:
     path = _path(np.arange(horizon + 1))
 
     def friction(speed: Any) -> Any:
-        return VISCOUS * speed + COULOMB * (np.sign(speed) if dry else np.tanh(speed / CREEP))
+        return VISCOUS * speed + (DRY * np.sign(speed) if dry else COULOMB * np.tanh(speed / CREEP))
 
     slopes = zip(STATES, np.sort(np.outer(-b, DAMPING)), strict=True)
     mismatch = Mismatch(slope={name: {"motor_speed": (low, high)} for name, (low, high) in slopes})
