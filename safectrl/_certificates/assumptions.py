@@ -1,17 +1,25 @@
 """What the user states about the plant and its sensors, and the certificate that follows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from safectrl._certificates.envelope import EnvelopeCertificate
+from safectrl._certificates.intervals import NoRule
+from safectrl._certificates.mismatch import MismatchCertificate
 from safectrl._certificates.protocol import Refutation
+from safectrl._certificates.tube import Tube
 from safectrl._core.arrays import Array, as_array, as_magnitude, one_each
+from safectrl._core.mismatch import MismatchBounds
+from safectrl._core.problem import Problem
+from safectrl._core.sensors import Sensors
 from safectrl._core.settings import Settings
+from safectrl._core.structure import Structure
 
 CONSTANTS = ("lipschitz", "smoothness")
+RECORDS = (("mismatch", MismatchBounds), ("sensors", Sensors))
 # What readings can show of their own errors, and the remedy.
 ERRORS = {
     "repeatability": "did not repeat. State its error as `noise` or `noise_std`.",
@@ -21,13 +29,15 @@ ERRORS = {
 
 @dataclass(frozen=True)
 class Assumptions:
-    """Each is a scalar or one value per constraint."""
+    """The arrays are scalars, or hold one value per constraint."""
 
     lipschitz: Array | None
     smoothness: Array | None
     noise: Array
     noise_std: Array
     confidence: float
+    mismatch: MismatchBounds | None
+    sensors: Sensors | None
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -41,14 +51,19 @@ class Assumptions:
             for name in CONSTANTS
         )
         noise, noise_std = (as_magnitude(getattr(settings, n), n) for n in ("noise", "noise_std"))
-        return cls(lipschitz, smoothness, noise, noise_std, float(level))
+        stepwise = (settings.mismatch, settings.sensors)
+        return cls(lipschitz, smoothness, noise, noise_std, float(level), *stepwise)
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
-        return cls.of(Settings(**plain))
+        records: Any = {n: kind.from_plain(plain[n]) for n, kind in RECORDS if plain.get(n)}
+        return cls.of(Settings(**plain | records))
 
     def as_plain(self) -> dict[str, Any]:
-        return {item.name: np.asarray(getattr(self, item.name)).tolist() for item in fields(self)}
+        return {
+            name: value.as_plain() if hasattr(value, "as_plain") else np.asarray(value).tolist()
+            for name, value in vars(self).items()
+        }
 
     @property
     def missing(self) -> list[str]:
@@ -64,22 +79,44 @@ class Assumptions:
         value = getattr(self, name)
         return np.full(m, np.inf) if value is None else one_each(value, m, name, "constraint")
 
-    def certificate(self, m: int) -> EnvelopeCertificate:
-        """A certificate for m constraints that has yet to see a rollout."""
+    def envelope(self, m: int) -> EnvelopeCertificate:
+        """The certificate from L and M, for m constraints. It has yet to see a rollout."""
         lipschitz, smoothness = (self.each(name, m) for name in CONSTANTS)
         return EnvelopeCertificate(lipschitz, smoothness, complete=not self.missing)
+
+    def tube(self, problem: Problem, structure: Structure | None) -> MismatchCertificate | None:
+        """The certificate from the mismatch. Raises ValueError if the model cannot be bounded."""
+        if self.mismatch is None or not (structure and structure.model and structure.controls):
+            return None
+        try:
+            tube = Tube(structure.model, structure.controls, self.mismatch, self.sensors)
+        except NoRule as error:
+            raise ValueError(
+                f"nothing can be proved from the mismatch: in the plant's dynamics or limits, "
+                f"{error}. Write it another way, or pass use_constants=False to run with no proof."
+            ) from None
+        return MismatchCertificate(tube, problem)
 
     def caveat(self, refuted: Refutation, name_of: Callable[[int], str]) -> str:
         """Why these assumptions certify nothing; empty if they do."""
         for name, fault in ERRORS.items():
             if name in refuted:
                 return f"{name_of(refuted[name])} {fault}"
+        if entries := [name for name in refuted if name not in CONSTANTS]:
+            return (
+                f"the measurements at step {refuted[entries[0]]} contradict {entries[0]}. Widen "
+                "it, or state `varies` or the sensors' noise if the plant does not repeat exactly."
+            )
         if refuted:
             wrong = " and ".join(f"{name} of {name_of(row)}" for name, row in refuted.items())
             return (
                 f"the samples contradict the stated {wrong}. "
                 "Raise it, or state `noise` if the measurements are not exact."
             )
+        if self.mismatch is not None:
+            return ""
+        if self.missing and self.sensors is not None:
+            return "with no mismatch stated, safety rested on estimates."
         if self.missing:
             return f"with no {' or '.join(self.missing)} given, safety rested on estimates."
         return ""
@@ -87,4 +124,6 @@ class Assumptions:
     def remedy(self) -> str:
         """What to do about a violation."""
         need = " and ".join(self.missing) or "larger constants"
+        if self.sensors is not None:
+            need = "a mismatch" if self.mismatch is None else "a wider mismatch"
         return f"State {need}, or pass on_violation='enlarge'."

@@ -20,9 +20,10 @@ from safectrl._core.grid import ON_TICK, Grid
 from safectrl._core.sample import Sample
 from safectrl._core.settings import Settings
 
-# An iteration holds a dozen dense (m, d) arrays and factorises (d, d) ones.
+# A dense method's iteration holds a dozen (m, d) arrays and factorises (d, d) ones.
 MAX_VARIABLES = 2_000
 MAX_JACOBIAN = 10_000_000
+MAX_STEPWISE_VARIABLES = 20_000
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,6 @@ class Problem:
         lower, upper = as_bounds(settings.bounds, start.size)
         if (j := first((start < lower) | (start > upper))) is not None:
             raise ValueError(f"x0[{j}] = {start[j]} is outside its bounds [{lower[j]}, {upper[j]}]")
-        if (free := int((lower < upper).sum())) > MAX_VARIABLES:
-            raise ValueError(
-                f"x0 has {free} free variables, and the size limit is {MAX_VARIABLES}. "
-                "Search over fewer, such as the knots of a spline."
-            )
         if isinstance(names, str) or not isinstance(names, Iterable | None):
             raise ValueError(f"constraint_names must be a list of names, got {names!r:.80}")
         single = resolution is np.float32
@@ -120,11 +116,20 @@ class Problem:
         """Raise ValueError if this problem cannot have m constraints."""
         if len(self.names) > m or (0 < len(self.names) < m and not self.more_constraints):
             raise ValueError(f"constraint_names has {len(self.names)} names for {m} constraints")
-        if m * self.x0.size > MAX_JACOBIAN:
-            raise ValueError(
-                f"{m} constraints times {self.x0.size} variables is past the size limit of "
-                f"{MAX_JACOBIAN:,}. Use fewer variables, or drop limits that are out of reach."
-            )
+
+
+def check_search_size(variables: int, constraints: int, dense: bool) -> None:
+    """Raise ValueError if a method that is `dense`, or is not, cannot take on this many."""
+    if variables > (limit := MAX_VARIABLES if dense else MAX_STEPWISE_VARIABLES):
+        raise ValueError(
+            f"x0 has {variables} free variables, and the size limit is {limit}. "
+            "Search over fewer, such as the knots of a spline."
+        )
+    if dense and constraints * variables > MAX_JACOBIAN:
+        raise ValueError(
+            f"{constraints} constraints times {variables} variables is past the size limit of "
+            f"{MAX_JACOBIAN:,}. Use fewer variables, or drop limits that are out of reach."
+        )
 
 
 def constraint_name(names: Sequence[str], index: int) -> str:

@@ -9,6 +9,7 @@ from typing import Any, Self
 from safectrl._core.arrays import as_count
 from safectrl._core.mismatch import MismatchBounds
 from safectrl._core.result import Result
+from safectrl._core.sensors import Sensors
 
 Callback = Callable[[Result], object]
 FilePath = str | os.PathLike[str]
@@ -34,7 +35,9 @@ class Settings:
     callback: Callback | None = None
     journal: FilePath | None = None
     executor: Executor | None = None
-    mismatch: MismatchBounds | None = None  # no argument: a control problem takes it from its plant
+    # No arguments: a control problem works these out.
+    mismatch: MismatchBounds | None = None
+    sensors: Sensors | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -56,6 +59,7 @@ class Settings:
 class ControlSettings(Settings):
     """The arguments of `optimize`. Noise that is None comes from the environment."""
 
+    method: str = "auto"
     noise: Any = None
     noise_std: Any = None
     x0: Any = None

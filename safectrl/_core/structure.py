@@ -1,5 +1,6 @@
 """What a method may know of a control problem, beyond its cost and constraint values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from safectrl._core.arrays import Array
 from safectrl._core.model import Controller, Model
+
+DeviationStep = Callable[[int, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,22 @@ class InputMap:
         """The inputs (horizon, inputs) but for the feedback."""
         table = point.reshape(-1, self.offset.shape[1])
         return self.offset + (table if self.weights is None else self.weights @ table)
+
+    def deviations(self, point: Array, baseline: Array, step: DeviationStep) -> Array:
+        """How far (horizon + 1, states + inputs) a point's rollout lies from `baseline`, if
+        `step(k, deviation)` gives the next state's deviation. The last row has no inputs."""
+        table = self.feedforward(point)
+        n, deviations = baseline.shape[1] - table.shape[1], np.zeros_like(baseline)
+        if self.gain is not None:
+            table = table + baseline[:-1, :n] @ self.gain.T
+        elif self.limits is not None:
+            table = np.clip(table, *self.limits)
+        deviations[:-1, n:] = table - baseline[:-1, n:]
+        for k, here in enumerate(deviations[:-1]):
+            if self.gain is not None:
+                here[n:] += self.gain @ here[:n]
+            deviations[k + 1, :n] = step(k, here)
+        return deviations
 
     def symbolic(self, point: Any, k: int, x: Any) -> Any:
         """The same inputs in CasADi symbols."""

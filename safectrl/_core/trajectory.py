@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from safectrl._core.arrays import Array
 
 
@@ -21,3 +23,8 @@ class Trajectory:
     @property
     def steps(self) -> int:
         return len(self.inputs)
+
+    @property
+    def joined(self) -> Array:
+        """Each state beside its input, (steps + 1, states + inputs). The last input is 0."""
+        return np.hstack([self.states, np.pad(self.inputs, [(0, 1), (0, 0)])])

@@ -21,8 +21,8 @@ UNPROVED = Verdict(proved=False)
 class Audit:
     """The verdict on each rollout of a log. One that is never told may still have been run."""
 
-    def __init__(self, log: RolloutLog) -> None:
-        self.log, self.progress = log, Progress()
+    def __init__(self, log: RolloutLog, method: str) -> None:
+        self.log, self.method, self.progress = log, method, Progress()
         self._proofs: dict[int, tuple[Proof, int]] = {}  # of rollouts that are out, with their row
         self._inherited: dict[int, Verdict] = {}
         self._unproved: set[int] = set()
@@ -102,6 +102,7 @@ class Audit:
             multipliers=(unknown if progress.multipliers is None else progress.multipliers).copy(),
             kkt_residual=progress.kkt_residual,
             history=log.history(),
+            method=self.method,
         )
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from safectrl._certificates.protocol import Verdict
 from safectrl._core.arrays import Array
 from safectrl._core.errors import describe
-from safectrl._core.problem import Problem
+from safectrl._core.problem import Problem, check_search_size
 from safectrl._core.reading import Reading
 from safectrl._core.result import Ending, Result, Status
 from safectrl._core.settings import Settings
@@ -24,7 +24,10 @@ class Experiment:
     def __init__(
         self, problem: Problem, settings: Settings, structure: Structure | None = None
     ) -> None:
-        method_for(settings).check_size(problem.x0.size)
+        method = method_for(settings)
+        check_search_size(int(problem.free.sum()), len(problem.names), method.dense)
+        method.check_size(problem.x0.size)
+        method.check_structure(structure)
         self.settings = settings
         self._journal = None if settings.journal is None else Journal(settings.journal, problem)
         try:

@@ -24,8 +24,8 @@ def resume(
     """The run as it stood. If the method now asks for other points, it starts from the best."""
     assumptions = Assumptions.of(settings)
     if stored is None:
-        scheduler = Scheduler(Audit(RolloutLog(problem, assumptions)), settings, structure)
-        scheduler.begin()
+        audit = Audit(RolloutLog(problem, assumptions), settings.method)
+        (scheduler := Scheduler(audit, settings, structure)).begin()
         return scheduler
     _check_same_problem(stored, problem, assumptions, f"the journal {settings.journal}")
     old, last = stored.problem, stored.phases[-1]
@@ -33,7 +33,8 @@ def resume(
     nit = (stored.summary or {}).get("nit", last.nit)
 
     def after(count: int | None) -> Scheduler:
-        return Scheduler(_restore(stored, problem, assumptions, count), settings, structure)
+        audit = _restore(stored, problem, settings.method, assumptions, count)
+        return Scheduler(audit, settings, structure)
 
     if last.assumptions.as_plain() != assumptions.as_plain():
         (scheduler := after(None)).begin(nit)
@@ -62,6 +63,7 @@ def summarise(audit: Audit, ending: Ending) -> dict[str, Any]:
         "multipliers": None if progress.multipliers is None else progress.multipliers.tolist(),
         "kkt_residual": progress.kkt_residual,
         "refuted": progress.refuted,
+        "slopes": progress.slopes,
         "reading_step": audit.log.reading_step.tolist(),
         "withdrawn": [point.tolist() for point in audit.log.withdrawn],
     }
@@ -70,7 +72,7 @@ def summarise(audit: Audit, ending: Ending) -> dict[str, Any]:
 def review(stored: Contents) -> tuple[Result, Reading | None]:
     """A stored run's result as it was left, and its best reading, without running any method."""
     last, summary = stored.phases[-1], stored.summary
-    audit = _restore(stored, stored.problem, last.assumptions, None)
+    audit = _restore(stored, stored.problem, last.method, last.assumptions, None)
     log, progress, ending = audit.log, audit.progress, None
     progress.nit = last.nit
     if summary is not None:
@@ -121,10 +123,10 @@ def _close(a: Any, b: Any) -> bool:
 
 
 def _restore(
-    stored: Contents, problem: Problem, assumptions: Assumptions, count: int | None
+    stored: Contents, problem: Problem, method: str, assumptions: Assumptions, count: int | None
 ) -> Audit:
     """The audit of the first `count` rollouts. Proofs from other assumptions are void."""
-    audit, plain = Audit(RolloutLog(problem, assumptions)), assumptions.as_plain()
+    audit, plain = Audit(RolloutLog(problem, assumptions), method), assumptions.as_plain()
     changes = {phase.first: phase.assumptions.as_plain() == plain for phase in stored.phases}
     valid = True
     for rollout in stored.rollouts[:count]:

@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safectrl._certificates.assumptions import Assumptions
-from safectrl._certificates.protocol import Verdict
+from safectrl._certificates.envelope import EnvelopeCertificate
+from safectrl._certificates.mismatch import MismatchCertificate
+from safectrl._certificates.protocol import Certificate, Either, Verdict
 from safectrl._core.arrays import Array
 from safectrl._core.errors import describe
+from safectrl._core.problem import check_search_size
 from safectrl._core.reading import Reading
 from safectrl._core.result import Ending, Status
 from safectrl._core.sample import Sample
@@ -55,6 +58,7 @@ class Scheduler:
         self._variables = int(self._problem.free.sum())
         self._budget = settings.max_evals or self.method.default_budget(self._variables)
         self._broken = False  # a limit broke, and the next phase has yet to begin
+        self._tube = audit.log.assumptions.tube(self._problem, structure)
 
     def begin(self, nit: int = 0, caution: float = 1.0, repeats: int = 1) -> None:
         """Start the method afresh."""
@@ -88,6 +92,8 @@ class Scheduler:
     def accept(self, id: int, applied: Array, reading: Reading) -> Verdict:
         """Record and judge a rollout."""
         self.awaited.pop(id, None)
+        if self._log.m is None:
+            check_search_size(self._variables, reading.constraints.size, self.method.dense)
         sample, verdict = self.audit.judge(id, applied, reading)
         if sample is not None:
             self._stop_if_unsafe(sample)
@@ -172,7 +178,7 @@ class Scheduler:
         log, narrow, free = self._log, self._problem.narrow, self._problem.free
         if not log.count(log.foothold):
             return Batch(log.foothold[None, free])
-        self._certificate = log.assumptions.certificate(log.m or 0)
+        self._certify(caution=1)
         for sample in map(narrow, log.better_off_the_grid()):
             rounded = log.grid.snap(self._problem.embed(sample.x))[free]
             with_room = np.array([rounded, 2 * rounded - sample.x])
@@ -182,19 +188,29 @@ class Scheduler:
 
     def _task(self, start: Sample) -> Task:
         log, problem, caution = self._log, self._problem, self.phase.caution
-        self._certificate = log.assumptions.certificate(log.m or 0).enlarged(caution)
+        envelope, tube = self._certify(caution)
         return Task(
             start=start,
             lower=problem.lower[problem.free],
             upper=problem.upper[problem.free],
-            certificate=self._certificate,
+            certificate=envelope,
+            tube=tube,
             structure=self._structure,
+            sensors=log.assumptions.sensors,
+            implied=problem.implied,
             caution=caution,
             snap=lambda points: log.grid.snap(problem.embed(points))[..., problem.free],
             free=problem.free,
             embed=problem.embed,
             progress=self.audit.progress,
         )
+
+    def _certify(self, caution: float) -> tuple[EnvelopeCertificate, MismatchCertificate | None]:
+        """Begin to prove rollouts afresh, from bounds that are `caution` times as wide."""
+        envelope = self._log.assumptions.envelope(self._log.m or 0).enlarged(caution)
+        tube = self._tube and self._tube.enlarged(caution)
+        self._certificate: Certificate = Either(envelope, tube) if tube else envelope
+        return envelope, tube
 
     def _restart(self, caution: float = 1.0, repeats: int = 1) -> None:
         """Start the method again, with these factors on the last phase's."""

@@ -1,7 +1,7 @@
 """What a method is given, and what it gives back. A method never calls the plant."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import ClassVar, TypeVar
@@ -9,9 +9,12 @@ from typing import ClassVar, TypeVar
 import numpy as np
 
 from safectrl._certificates.envelope import Envelope, EnvelopeCertificate
+from safectrl._certificates.mismatch import MismatchCertificate
+from safectrl._certificates.protocol import Refutation
 from safectrl._core.arrays import Array, Mask
 from safectrl._core.result import Ending, Status
 from safectrl._core.sample import Sample
+from safectrl._core.sensors import Sensors
 from safectrl._core.structure import Structure
 
 
@@ -36,7 +39,8 @@ class Progress:
     nit: int = 0
     multipliers: Array | None = None
     kkt_residual: float = np.nan
-    refuted: dict[str, int] = field(default_factory=dict)  # constant's name: a constraint
+    refuted: Refutation = field(default_factory=dict)
+    slopes: dict[str, dict[str, list[float]]] | None = None  # seen, in the form of Mismatch.slope
 
     def iterated(self, multipliers: Array | None = None, kkt_residual: float = np.nan) -> None:
         """Count an iteration."""
@@ -52,7 +56,10 @@ class Task:
     lower: Array
     upper: Array
     certificate: EnvelopeCertificate  # the driver's own, to consult and not to feed
+    tube: MismatchCertificate | None  # likewise, if a mismatch is stated
     structure: Structure | None  # of a control problem
+    sensors: Sensors | None
+    implied: Sequence[int]  # constraints that the bounds keep
     caution: float  # how much to enlarge any estimate of the method's own; grows with violations
     snap: Callable[[Array], Array]  # rounds points to those that the plant can be given
     free: Mask  # which of the user's variables these are
@@ -82,6 +89,7 @@ class Method(ABC):
     summary: ClassVar[str]
     needs_constants: ClassVar[bool] = False
     handles_noise: ClassVar[bool] = False
+    dense: ClassVar[bool] = True  # it holds the whole Jacobian of the constraints
 
     @abstractmethod
     def search(self, task: Task) -> Steps[Ending]:

@@ -1,0 +1,128 @@
+"""The certificate from a Mismatch: which rollouts a tube proves, and which entries they refute."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from safectrl._certificates.protocol import Refutation, Verdict
+from safectrl._certificates.tube import Baseline, Prediction, Tube
+from safectrl._core.arrays import Array, Mask, ratio
+from safectrl._core.problem import Problem
+from safectrl._core.sample import Sample
+
+# A miss refutes an entry only if it is this much beyond the bound, and this share of the state's
+# size, so that a slope at the very end of its range is never doubted.
+REFUTATION_SHARE = 1e-6
+REFUTATION_ROUNDING = 1e-11
+REMEMBERED = 32  # predictions, so that the driver need not repeat the one that a method chose
+
+
+class MismatchCertificate:
+    """Points are in the problem's free variables."""
+
+    def __init__(self, tube: Tube, problem: Problem) -> None:
+        self.tube, self._problem = tube, problem
+        self._baselines: dict[int, tuple[object, Baseline]] = {}
+        self._predictions: dict[tuple[int, bytes], tuple[Baseline, Prediction]] = {}
+
+    def covers(self, sample: Sample) -> bool:
+        """Is this a whole rollout of the model's states, with the model's constraints alone?"""
+        model, trajectory = self.tube.model, sample.trajectory
+        return (
+            trajectory is not None
+            and trajectory.states.shape == (len(model.steps) + 1, model.initial_state.size)
+            and sample.constraints.size == model.rows.step.size
+        )
+
+    def baseline(self, sample: Sample) -> Baseline:
+        known = self._baselines.get(sample.id)
+        if known is None or known[0] is not sample.trajectory:
+            assert sample.trajectory is not None
+            baseline = self.tube.baseline(
+                sample.trajectory, self.tube.sensors.noise, sample.precision
+            )
+            _remember(self._baselines, sample.id, known := (sample.trajectory, baseline))
+        return known[1]
+
+    def predict(self, origin: Sample, point: Array) -> Prediction:
+        baseline, key = self.baseline(origin), (origin.id, point.tobytes())
+        known = self._predictions.get(key)
+        if known is None or known[0] is not baseline:
+            problem = self._problem
+            prediction = self.tube.predict(baseline, problem.embed(point), problem.implied)
+            _remember(self._predictions, key, known := (baseline, prediction))
+        return known[1]
+
+    def proves(self, origin: Sample, point: Array) -> bool:
+        sound = self.covers(origin) and not self.refutation(origin)
+        return sound and self.predict(origin, point).proved
+
+    def prove(self, origin: Sample, points: Array) -> "MismatchProof":
+        proved = np.array([self.proves(origin, point) for point in points])
+        return MismatchProof(self, origin, points, proved)
+
+    def record(self, origin: Sample, samples: list[Sample], probes: bool) -> Refutation:
+        return {}  # a tube rests on one rollout alone
+
+    def enlarged(self, factor: float) -> Self:
+        return type(self)(
+            self.tube.with_mismatch(self.tube.mismatch.widened(factor)), self._problem
+        )
+
+    def refutation(self, sample: Sample, origin: Sample | None = None) -> Refutation:
+        """The entry, if any, that a rollout contradicts by itself or together with its `origin`."""
+        tube, rollout = self.tube, self.baseline(sample)
+        size = np.abs(rollout.z).max(axis=0)[: rollout.excess.shape[1]]
+        excuse = max(REFUTATION_ROUNDING, 8 * sample.precision) * (size + size.max() / 1000)
+        excess = np.where(tube.is_within(rollout)[:, None], rollout.excess - excuse, 0)
+        if (excess > 0).any():
+            step, state = _worst(excess, np.ptp(rollout.z, axis=0))
+            return {tube.mismatch.entry("size", state): step}
+        if origin is None:
+            return {}
+        misses, allowed = tube.misses(self.baseline(origin), rollout)
+        excess = np.abs(misses) - (1 + REFUTATION_SHARE) * allowed - excuse
+        if not (excess > 0).any():
+            return {}
+        moves = rollout.z - self.baseline(origin).z
+        step, state = _worst(excess, np.abs(moves).max(axis=0))
+        if not np.abs(moves[step]).max() > 0:
+            return {tube.mismatch.entry("varies", state): step}
+        column = _culprit(np.nan_to_num(misses[:, state]), moves[:-1], step)
+        return {tube.mismatch.entry("slope", state, column): step}
+
+
+@dataclass(frozen=True)
+class MismatchProof:
+    certificate: MismatchCertificate
+    origin: Sample
+    points: Array
+    proved: Mask
+
+    def verdict(self, row: int, sample: Sample) -> Verdict:
+        certificate, proved = self.certificate, bool(self.proved[row])
+        if not (certificate.covers(self.origin) and certificate.covers(sample)):
+            return Verdict(proved=False)
+        if not np.array_equal(sample.x, self.points[row]):
+            proved = certificate.proves(self.origin, sample.x)
+        return Verdict(proved, certificate.refutation(sample, self.origin))
+
+
+def _worst(excess: Array, sizes: Array) -> tuple[int, int]:
+    """The step and state of the largest excess, for the size of that state."""
+    shares = np.where(excess > 0, ratio(excess, sizes[: excess.shape[1]]), 0)
+    step, state = np.unravel_index(shares.argmax(), shares.shape)
+    return int(step), int(state)
+
+
+def _culprit(misses: Array, moves: Array, step: int) -> int:
+    """The state or input, of those that moved at this step, whose moves the misses follow best."""
+    likeness = ratio(np.abs(misses @ moves), np.linalg.norm(moves, axis=0), 0.0)
+    return int(np.where(moves[step] != 0, likeness, -1).argmax())
+
+
+def _remember(store: dict[Any, Any], key: object, value: object) -> None:
+    store[key] = value
+    if len(store) > REMEMBERED:
+        del store[next(iter(store))]

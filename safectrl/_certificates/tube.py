@@ -1,0 +1,401 @@
+"""The safety argument from a mismatch: a tube that holds the next rollout, drawn from the last.
+
+Every claim of safety from a Mismatch is `Tube.predict` giving bounds that keep each limit.
+docs/guarantee.md has the assumptions and the proof; the numbers in brackets are its equations.
+z is a state beside its input, n + m entries. A step has S stages: four for each Runge-Kutta
+substep, or one without `dt`. NaN stands for no bound, and proves nothing.
+"""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import casadi as ca
+import numpy as np
+
+from safectrl._certificates.intervals import IntervalFunction, for_slopes
+from safectrl._certificates.zonotope import radii
+from safectrl._core.arrays import Array, Mask
+from safectrl._core.mismatch import MismatchBounds
+from safectrl._core.model import Model
+from safectrl._core.sample import DOUBLE_PRECISION
+from safectrl._core.sensors import Sensors
+from safectrl._core.stepwise import Stepwise, derived
+from safectrl._core.structure import InputMap
+from safectrl._core.trajectory import Trajectory
+
+PASSES = 5  # at guessing boxes that hold the errors which they imply
+INFLATION = 1.2  # of the errors of one pass, to give the boxes of the next
+OUTWARDS = 1 + 1e-9  # covers the rounding of the sums and products of bounds
+CHUNK = 2_000_000  # entries of the largest temporary array
+
+
+class StepBound(NamedTuple):
+    """For each step, e' = transition e + r with |r| <= growth |e| + forcing, where e is of z.
+
+    At its stages, the error of z is at most `stages` (steps, S, n + m, n + m + 1) times (|e|, 1).
+    """
+
+    transition: Array
+    growth: Array
+    forcing: Array
+    stages: Array
+
+    def at_stages(self, error: Array) -> Array:
+        return OUTWARDS * np.einsum("ksij,kj->ksi", self.stages, _with_one(error))
+
+    def after(self, error: Array) -> Array:
+        return np.asarray(_times(np.abs(self.transition) + self.growth, error) + self.forcing)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A measured rollout `z` (steps + 1, n + m), whose truth lies within `error` of it.
+
+    Its stages (steps, S, n + m) lay within `spread` of `centres`. `excess` (steps, n) is how far
+    each step ended beyond what `size` allows.
+    """
+
+    z: Array
+    error: Array
+    precision: float
+    centres: Array
+    spread: Array
+    excess: Array
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The rollout's `states` (steps + 1, n) to within `radius`, and its `deviations` from the
+    baseline, of z. `low` and `high` (steps, limits + n) bound each limit's quantity after each
+    step, and each state all through it. `rows` (m,) bounds the constraints from above."""
+
+    states: Array
+    radius: Array
+    deviations: Array
+    low: Array
+    high: Array
+    rows: Array
+    step: StepBound
+    proved: bool
+
+
+class Tube:
+    """Raises NoRule if the model cannot be bounded."""
+
+    def __init__(
+        self,
+        model: Model,
+        controls: InputMap,
+        mismatch: MismatchBounds,
+        sensors: Sensors | None = None,
+    ) -> None:
+        self.model, self.controls, self.mismatch = model, controls, mismatch
+        self._n, self._width = mismatch.slope.shape[1:]
+        self.sensors = sensors or Sensors.exact(self._n)
+        self._dynamics, self._limits = _Bounded(model.dynamics), _Bounded(model.quantities)
+        self._walk = Stepwise(derived(model.dynamics, self._walk_of))
+
+    def with_mismatch(self, mismatch: MismatchBounds) -> Self:
+        """The tube of ranges that have the same middles, and other widths."""
+        other = copy(self)
+        other.mismatch = mismatch
+        return other
+
+    def baseline(
+        self, trajectory: Trajectory, error: Any = 0.0, precision: float = DOUBLE_PRECISION
+    ) -> Baseline:
+        """Enclose the stages of a rollout whose states were measured to within `error`. [6]"""
+        z, n = trajectory.joined, self._n
+        errors = np.zeros_like(z)
+        errors[:, :n] = error + precision * np.abs(trajectory.states)
+        _, centres, _, ends = self._walk(z[:-1], np.zeros_like(z[:-1]))
+        if self.model.dt is None:
+            return Baseline(z, errors, precision, centres, errors[:-1, None], 0 * errors[1:, :n])
+
+        def attempt(boxes: Array) -> tuple[Array, Array]:
+            slope, doubt = self._dynamics.slopes(centres, boxes)
+            step = self._through_stages(slope, doubt, _radius(self.mismatch.size))
+            return step.at_stages(errors[:-1]), step.after(errors[:-1])
+
+        with np.errstate(all="ignore"):
+            spread, reach = self._settle(attempt, np.zeros_like(centres))
+            excess = np.abs(z[1:, :n] - ends[..., 0]) - reach - errors[1:, :n]
+        return Baseline(z, errors, precision, centres, spread, excess)
+
+    def predict(self, baseline: Baseline, point: Array, kept: Sequence[int] = ()) -> Prediction:
+        """The tube of the rollout at `point`. The constraints `kept` need no proof."""
+        with np.errstate(all="ignore"):
+            return self._predict(baseline, point, kept)
+
+    def misses(self, baseline: Baseline, other: Baseline) -> tuple[Array, Array]:
+        """How far (steps, n) each step of another rollout ended from where it was predicted to,
+        given where it began, and how far it may. That is NaN outside `within`. [14]"""
+        deviations, error = other.z - baseline.z, other.error + baseline.error
+        with np.errstate(all="ignore"):
+            ends, _, moves, _ = self._walk(baseline.z[:-1], deviations[:-1])
+            bound_step = self._step_bounder(baseline, deviations, moves)
+
+            def attempt(boxes: Array) -> tuple[Array, Array]:
+                step = bound_step(boxes)
+                return step.at_stages(error[:-1]), step.after(error[:-1])
+
+            _, allowed = self._settle(attempt, np.zeros_like(moves))
+            claimed = self.is_within(baseline) & self.is_within(other)
+            allowed = np.where(claimed[:, None], allowed + error[1:, : self._n], np.nan)
+            return deviations[1:, : self._n] - ends[..., 0], allowed
+
+    def is_within(self, baseline: Baseline) -> Mask:
+        """Which steps (steps,) of a baseline are known to have stayed where the bounds hold?"""
+        return np.asarray(~self.outside(*self.extent(baseline)).any(axis=1))
+
+    def extent(self, baseline: Baseline) -> tuple[Array, Array]:
+        """Lows and highs (steps, n) of a baseline's states over each step's stages."""
+        centres, spread = baseline.centres[..., : self._n], baseline.spread[..., : self._n]
+        return (centres - spread).min(axis=1), (centres + spread).max(axis=1)
+
+    def outside(self, low: Array, high: Array) -> Mask:
+        """Which ranges (..., n) of the states may leave `within`?"""
+        return np.asarray(~((low >= self.mismatch.within[0]) & (high <= self.mismatch.within[1])))
+
+    def _predict(self, baseline: Baseline, point: Array, kept: Sequence[int]) -> Prediction:
+        n, steps, walk = self._n, len(baseline.centres), self._walk
+        deviations = self.controls.deviations(  # [7]
+            point, baseline.z, lambda k, deviation: walk.at(k, baseline.z[k], deviation)
+        )
+        z, moves = baseline.z + deviations, walk(baseline.z[:-1], deviations[:-1])[2]
+        ends = _ends(z, n)[:, None]  # what the limits see
+        normals = self._limits.slopes(ends, np.zeros_like(ends))[0][:, 0]
+        normals = np.nan_to_num(normals, posinf=0, neginf=0)
+
+        # The input's error is gain e, and `jitter` from rounding and from the sensors' noise. [11]
+        gain = np.zeros((self._width - n, n)) if self.controls.gain is None else self.controls.gain
+        to_z, jitter = np.vstack([np.eye(n), gain]), np.zeros_like(z)
+        noise = baseline.error[:, :n] + self.sensors.noise + baseline.precision * np.abs(z[:, :n])
+        jitter[:, n:] = 2 * noise @ np.abs(gain).T + baseline.precision * np.abs(z[:, n:])
+        outputs = np.zeros((steps + 1, self._width + normals.shape[1], n))
+        outputs[:, : self._width], outputs[1:, self._width :] = to_z, normals[..., :n]
+        bound_step = self._step_bounder(baseline, deviations, moves)
+
+        def attempt(boxes: Array) -> tuple[Array, tuple[StepBound, Array]]:
+            step = bound_step(boxes)
+            forcing, start = step.after(jitter[:-1])[..., None], self.sensors.start[:, None]
+            reach = radii(step.transition @ to_z, outputs, step.growth, forcing, start)  # [12]
+            reach = OUTWARDS * reach[..., 0]
+            reach[:, : self._width] += jitter
+            return step.at_stages(reach[:-1, : self._width]), (step, reach)
+
+        boxes, (step, reach) = self._settle(attempt, np.zeros_like(moves))
+        reach = reach + 0 * boxes.max()  # no bound, if the boxes never held
+        radius = reach[:, : self._width] + baseline.error
+        along = reach[1:, self._width :] + _times(np.abs(normals[..., :n]), baseline.error[1:, :n])
+        along += _times(np.abs(normals[..., n:]), radius[:-1, n:])
+        low, high = self._limits.values(ends, _ends(radius, n)[:, None], normals, along)  # [13]
+
+        stages = np.concatenate([baseline.centres + moves, z[1:, None]], axis=1)[..., :n]
+        boxes = np.concatenate([baseline.spread + boxes, radius[1:, None]], axis=1)[..., :n]
+        low = np.hstack([low, (stages - boxes).min(axis=1)])
+        high = np.hstack([high, (stages + boxes).max(axis=1)])
+        rows = self._rows(low, high, baseline.precision)
+        proved = (
+            (np.delete(rows, kept) < 0).all()
+            and not self.outside(low[:, -n:], high[:, -n:]).any()
+            and self.is_within(baseline).all()
+            and not self._may_saturate(z[:-1, n:], radius[:-1, n:])
+        )
+        return Prediction(z[:, :n], radius[:, :n], deviations, low, high, rows, step, bool(proved))
+
+    def _rows(self, low: Array, high: Array, precision: float) -> Array:
+        rows = self.model.rows
+        worst = np.where(rows.sign > 0, high[rows.step, rows.limit], low[rows.step, rows.limit])
+        return np.asarray(rows.sign * (worst - rows.bound) + precision * np.abs(worst))
+
+    def _may_saturate(self, inputs: Array, radius: Array) -> bool:
+        """A feedback that saturates is not the one that was predicted."""
+        if self.controls.gain is None or (limits := self.controls.limits) is None:
+            return False
+        return not ((inputs - radius >= limits[0]) & (inputs + radius <= limits[1])).all()
+
+    def _step_bounder(
+        self, baseline: Baseline, deviations: Array, moves: Array
+    ) -> Callable[[Array], StepBound]:
+        """The bound [10], given boxes that hold the errors at the stages, which lie `moves` off."""
+        mismatch, centres = self.mismatch, baseline.centres + moves
+        unknown = _radius(mismatch.slope)
+        forcing = np.abs(moves) @ unknown.T + mismatch.varies  # [8]
+        forcing += self._dynamics.unevenness(baseline.centres, moves, baseline.spread)  # [9]
+        size = np.abs(baseline.z).max(axis=0) + np.abs(deviations).max(axis=0)
+        rounding = 2 * baseline.precision * (1 if self.model.dt is None else self.model.substeps)
+
+        def bound_step(boxes: Array) -> StepBound:
+            slope, doubt = self._dynamics.slopes(centres, baseline.spread + boxes)
+            slope = slope + mismatch.slope.mean(axis=0)
+            step = self._through_stages(slope, doubt + unknown, forcing)
+            allowance = rounding * (np.abs(step.transition) @ size + size[: self._n])
+            return step._replace(forcing=step.forcing + allowance)
+
+        return bound_step
+
+    def _through_stages(self, slope: Array, doubt: Array, forcing: Array) -> StepBound:
+        """From stages whose error is slope e + r, with |r| <= doubt |e| + forcing, to steps. [10]"""
+        steps, count, n, width = slope.shape
+        forcing = np.broadcast_to(forcing, (steps, count, n))
+        if steps > 1 and steps * n * (width + count * n) > CHUNK:
+            parts = zip(*(np.array_split(x, 2) for x in (slope, doubt, forcing)), strict=True)
+            halves = [self._through_stages(*part) for part in parts]
+            return StepBound(*map(np.concatenate, zip(*halves, strict=True)))
+        # An error is a sum over e and each stage's r, which `weights` bound in terms of (|e|, 1).
+        unit = np.eye(width + count * n)
+        weights = np.zeros((steps, len(unit), width + 1))
+        weights[:, :width, :width] = np.eye(width)
+        stages: list[Array] = []
+
+        def rate(error: Array) -> Array:
+            s = len(stages)
+            own = slice(width + s * n, width + (s + 1) * n)
+            stages.append(np.concatenate([np.abs(error) @ weights, weights[:, n:width]], axis=1))
+            weights[:, own] = doubt[:, s] @ stages[s]
+            weights[:, own, -1] += forcing[:, s]
+            return np.asarray(
+                slope[:, s, :, :n] @ error + slope[:, s, :, n:] @ unit[n:width] + unit[own]
+            )
+
+        end = self._integrate(rate, np.broadcast_to(unit[:n], (steps, n, len(unit))))
+        rest = np.abs(end[..., width:]) @ weights[:, width:]
+        return StepBound(end[..., :width], rest[..., :-1], rest[..., -1], np.stack(stages, axis=1))
+
+    def _settle(self, attempt: Callable[[Array], tuple[Array, Any]], boxes: Array) -> Any:
+        """Find boxes that hold the errors which `attempt` derives from them; NaN if none do."""
+        for _ in range(PASSES):
+            errors, outcome = attempt(boxes)
+            if self._dynamics.affine or (errors <= boxes).all():
+                return errors, outcome
+            if not np.isfinite(errors).all():
+                break
+            boxes = INFLATION * errors + np.maximum(errors - boxes, 0) * (boxes > 0)
+        return np.nan * errors, np.nan * outcome if isinstance(outcome, np.ndarray) else outcome
+
+    def _walk_of(self, dynamics: Any) -> tuple[list[Any], list[Any]]:
+        """From a baseline's z and a deviation: the next deviation [7], the baseline's stages, their
+        deviations, and its next state."""
+        n, mismatch = self._n, self.mismatch
+        z, deviation = ca.SX.sym("z", self._width), ca.SX.sym("deviation", self._width)
+        centres, moves = [], []
+
+        def rate(both: Any) -> Any:
+            centres.append(ca.vertcat(both[:n], z[n:]))
+            moves.append(ca.vertcat(both[n:], deviation[n:]))
+            was, now = (dynamics(at[:n], at[n:]) for at in (centres[-1], centres[-1] + moves[-1]))
+            change = now - was + ca.sparsify(ca.DM(mismatch.slope.mean(axis=0))) @ moves[-1]
+            return ca.vertcat(was + mismatch.size.mean(axis=0), change)
+
+        end = self._integrate(rate, ca.vertcat(z[:n], deviation[:n]))
+        return [z, deviation], [end[n:], ca.horzcat(*centres).T, ca.horzcat(*moves).T, end[:n]]
+
+    def _integrate(self, rate: Callable[[Any], Any], x: Any) -> Any:
+        """One step of the plant, as its declaration takes it."""
+        if self.model.dt is None:
+            return rate(x)
+        h = self.model.dt / self.model.substeps
+        for _ in range(self.model.substeps):
+            first = rate(x)
+            second = rate(x + h / 2 * first)
+            third = rate(x + h / 2 * second)
+            x = x + h / 6 * (first + 2 * second + 2 * third + rate(x + h * third))
+        return x
+
+
+class _Bounded:
+    """Each step's function f(x, u), over boxes given as centres and radii (steps, boxes, n + m)."""
+
+    def __init__(self, functions: Sequence[Any]) -> None:
+        self._values = derived(functions, _of_one_vector)
+        self._jacobians = derived(self._values, _differentiate)
+        self._value, self._jacobian = map(IntervalFunction, (self._values, self._jacobians))
+        everywhere = np.full((len(functions), 1, functions[0].nnz_in()), np.inf)
+        self._everywhere = self._jacobian(-everywhere, everywhere)
+        width = self._everywhere.high - self._everywhere.low
+        exact = (width <= DOUBLE_PRECISION * np.abs(self._everywhere.high)).all()
+        jumps = self._value(-everywhere, everywhere).jumps.any()
+        self.affine = bool(exact and np.isfinite(width).all() and not jumps)
+
+    def slopes(self, centres: Array, radii: Array) -> tuple[Array, Array]:
+        """The middle and the radius (steps, boxes, f, n + m) of f's slopes within each box."""
+        if self.affine:
+            shape = (*centres.shape[:2], *self._everywhere.low.shape[2:])
+            low, high = (np.broadcast_to(side, shape) for side in self._sides(self._everywhere))
+        else:
+            box = _box(centres, radii)
+            low, high = self._sides(self._jacobian(*box), self._value(*box))
+        return (low + high) / 2, (high - low) / 2
+
+    def unevenness(self, centres: Array, moves: Array, radii: Array) -> Array:
+        """How far (steps, boxes, f) f(z + move) - f(z) varies as z leaves its box's centre. [9]"""
+        here, there = self.slopes(centres, radii), self.slopes(centres + moves, radii)
+        bound = _times(np.abs(here[0] - there[0]) + here[1] + there[1], radii)
+        if self.affine or (radii <= 2 * DOUBLE_PRECISION * np.abs(centres)).all():
+            return bound
+        box = _box(centres + moves / 2, radii + np.abs(moves) / 2)
+        low, high = self._sides(self._hessian(*box), self._jacobian(*box), self._value(*box))
+        bends = np.maximum(-low, high).reshape(*radii.shape, -1, radii.shape[-1])
+        return np.asarray(np.fmin(bound, np.einsum("ksa,ksaib,ksb->ksi", radii, bends, abs(moves))))
+
+    def values(
+        self, centres: Array, radii: Array, normals: Array, along: Array
+    ) -> tuple[Array, Array]:
+        """Lows and highs (steps, f) in one box a step, where |normals (z - centre)| <= `along`."""
+        middle, whole = self._value(centres, centres), self._value(*_box(centres, radii))
+        slope, doubt = self.slopes(centres, radii)
+        reach = OUTWARDS * (
+            along + _times(np.abs(slope[:, 0] - normals) + doubt[:, 0], radii[:, 0])
+        )
+        return (
+            np.fmax(middle.low[:, 0, :, 0] - reach, whole.low[:, 0, :, 0]),
+            np.fmin(middle.high[:, 0, :, 0] + reach, whole.high[:, 0, :, 0]),
+        )
+
+    @cached_property
+    def _hessian(self) -> IntervalFunction:
+        return IntervalFunction(derived(self._jacobians, _differentiate))
+
+    @staticmethod
+    def _sides(derivative: Any, *lower_orders: Any) -> tuple[Array, Array]:
+        """A derivative bounds no change across a jump, or where the function has no value."""
+        broken = np.zeros(derivative.jumps.shape, dtype=bool)
+        for order in lower_orders:
+            broken |= order.jumps | np.isnan(order.low + order.high).any(axis=(2, 3))
+        unknown = np.where(broken, np.nan, 0.0)[..., None, None]
+        return derivative.low + unknown, derivative.high + unknown
+
+
+def _of_one_vector(function: Any) -> tuple[list[Any], list[Any]]:
+    z, value = for_slopes(function)
+    return [z], [value]
+
+
+def _differentiate(function: Any) -> tuple[list[Any], list[Any]]:
+    z = ca.SX.sym("z", function.nnz_in())
+    return [z], [ca.jacobian(ca.vec(function(z)), z)]
+
+
+def _box(centres: Array, radii: Array) -> tuple[Array, Array]:
+    return np.nextafter(centres - radii, -np.inf), np.nextafter(centres + radii, np.inf)
+
+
+def _ends(z: Array, n: int) -> Array:
+    """Each step's input beside the state that it led to."""
+    return np.hstack([z[1:, :n], z[:-1, n:]])
+
+
+def _radius(ranges: Array) -> Array:
+    return np.asarray(OUTWARDS * (ranges[1] - ranges[0]) / 2)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.asarray((matrices @ vectors[..., None])[..., 0])
+
+
+def _with_one(vectors: Array) -> Array:
+    return np.pad(vectors, [(0, 0), (0, 1)], constant_values=1.0)
