@@ -40,7 +40,7 @@ def stage(horizon: int = 500, dry: bool = False) -> Plant:
         dynamics=lambda x, u, k: closed @ x + b * u[0] + b * KP * path[k],
         disturbance=lambda x, u: -b * friction(x[3]),
         mismatch=None if dry else mismatch,
-        stage_cost=lambda x, u, k: DT * ((x[0] - path[k + 1]) ** 2 + 1e-4 * u[0] * u[0]),
+        stage_cost=lambda x, u, k: (x[0] - path[k + 1]) ** 2 + 1e-4 * u[0] * u[0],
         limits=[
             Limit("deflection", -MAX_DEFLECTION, MAX_DEFLECTION),
             Limit("feedforward", -MAX_FEEDFORWARD, MAX_FEEDFORWARD),
