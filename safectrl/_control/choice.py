@@ -40,7 +40,7 @@ def surely_dense(given: ControlSettings) -> bool:
 
 def why_no_ilc(given: ControlSettings, setup: Setup) -> str:
     """What keeps a method from planning on the model; empty if nothing does."""
-    if setup.plant is None or not given.use_nominal or ILC not in METHODS:
+    if setup.plant is None or not given.use_nominal:
         return "no model is in use"
     if not setup.observes_states:
         return "a wrapper changes the observations"

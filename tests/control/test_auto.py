@@ -87,7 +87,7 @@ def test_with_nothing_stated_it_is_safe_ilc_without_a_certificate(plant, setting
         {"on_termination": "done"},
         {"over": Policy(lambda gains: lambda x: gains, [0.0])},
     ],
-    ids=str,
+    ids=lambda settings: next(iter(settings)),
 )
 def test_arguments_that_ask_for_safe_sqp(settings):
     result, named = (optimize(TANK, m, max_evals=5, **settings) for m in ("auto", "safe-sqp"))
