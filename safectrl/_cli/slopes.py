@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from safectrl._cli.output import Output
 from safectrl._driver.journal import Contents
 
-CAVEAT = "Evidence, not proof: other rollouts may meet slopes that these did not."
+CAVEAT = "Evidence, not proof: they are fitted to these rollouts, and others may differ."
 
 
 @dataclass(frozen=True)

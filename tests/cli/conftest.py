@@ -3,6 +3,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from matplotlib.figure import Figure
 
 from safectrl._cli import main
 
@@ -49,3 +50,15 @@ def edit():
         return text[: text.index(old)].count("\n") + 1
 
     return replace
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The axes of each figure that is saved, by their label."""
+    figures = []
+    monkeypatch.setattr(
+        Figure,
+        "savefig",
+        lambda self, *_, **__: figures.append({a.get_ylabel(): a for a in self.axes}),
+    )
+    return figures

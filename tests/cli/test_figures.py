@@ -4,19 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
-
-
-@pytest.fixture
-def drawn(monkeypatch):
-    """The axes of each figure that is saved, by their label."""
-    figures = []
-    monkeypatch.setattr(
-        Figure,
-        "savefig",
-        lambda self, *_, **__: figures.append({a.get_ylabel(): a for a in self.axes}),
-    )
-    return figures
 
 
 def test_compare_draws_the_gap_on_a_log_scale_and_marks_each_violation(cli, drawn):
