@@ -109,10 +109,12 @@ def _fit(
         elif name in METHODS and not comparison.can_run(name):
             reason = "cannot run without --lipschitz and --smoothness"
         else:
-            comparison.problem(name).check_size()
+            (problem := comparison.problem(name)).check_size()
+            if name in METHODS:  # before another method has spent rollouts
+                make_method(name, None).check_structure(problem.structure)
             continue
         left_out.setdefault(reason, []).append(name)
-    reasons = [f"{' and '.join(names)} {reason}" for reason, names in left_out.items()]
+    reasons = [f"{', '.join(names)} {reason}" for reason, names in left_out.items()]
     if reasons and not by_default:
         raise ValueError(reasons[0])
     kept = [name for name in methods if not any(name in names for names in left_out.values())]

@@ -108,7 +108,7 @@ def test_scipys_rollouts_that_trip_are_unsafe_unless_that_is_the_goal(cli):
     "line",
     [
         "run TwoState-v0 --horizon 1000000000",
-        "compare Reactor-v0 --horizon 20000",
+        "compare Reactor-v0 --horizon 20001",
         "compare Reactor-v0 --horizon 20000 --knots 2",
     ],
 )

@@ -45,7 +45,7 @@ def test_constants_hold_for_the_environments_own_problem_alone(change):
 
 
 def test_constants_that_feedback_voids_are_said_to_be():
-    result = optimize(TWO_STATE, over=Feedback(), max_evals=1)
+    result = optimize(TWO_STATE, method="safe-sqp", over=Feedback(), max_evals=1)
     assert "constants do not hold for corrections to a feedback" in result.message
 
 
