@@ -119,7 +119,7 @@ class Audit:
         return f"{caveat} {PROPOSED}".strip() if problem.proposed else caveat
 
     def _remarks(self, ending: Ending) -> list[str]:
-        log, remarks = self.log, []
+        log, remarks = self.log, [self.progress.remark] if self.progress.remark else []
         if log.n_unsafe and ending.status is not Status.VIOLATION:
             remarks.append(f"{log.n_unsafe} of the rollouts broke a limit.")
         if log.n_ambiguous:

@@ -63,6 +63,7 @@ def summarise(audit: Audit, ending: Ending) -> dict[str, Any]:
         "multipliers": None if progress.multipliers is None else progress.multipliers.tolist(),
         "kkt_residual": progress.kkt_residual,
         "refuted": progress.refuted,
+        "remark": progress.remark,
         "slopes": progress.slopes,
         "reading_step": audit.log.reading_step.tolist(),
         "withdrawn": [point.tolist() for point in audit.log.withdrawn],
@@ -79,6 +80,7 @@ def review(stored: Contents) -> tuple[Result, Reading | None]:
         ending = Ending(Status(summary["status"]), summary["message"])
         progress.nit, progress.kkt_residual = summary["nit"], summary["kkt_residual"]
         progress.refuted = summary.get("refuted", progress.refuted)
+        progress.remark = summary.get("remark", "")
         if summary["multipliers"] is not None:
             progress.multipliers = np.array(summary["multipliers"])
         log.reading_step = np.array(summary.get("reading_step", log.reading_step))

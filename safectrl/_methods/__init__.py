@@ -9,6 +9,7 @@ from safectrl._core.settings import Settings
 from safectrl._methods.base import Method
 from safectrl._methods.extremum_seeking import ExtremumSeeking
 from safectrl._methods.s0_lbm import S0Lbm
+from safectrl._methods.safe_ilc import SafeIlc
 from safectrl._methods.safe_sqp import SafeSqp
 from safectrl._methods.safeopt_swarm import SafeoptSwarm
 from safectrl._methods.szo_qq import SzoQq
@@ -16,6 +17,7 @@ from safectrl._methods.szo_qq import SzoQq
 METHODS: dict[str, type[Method]] = {
     method.name: method
     for method in (
+        SafeIlc,
         SafeSqp,
         SzoQq,
         S0Lbm,

@@ -40,6 +40,7 @@ class Progress:
     multipliers: Array | None = None
     kkt_residual: float = np.nan
     refuted: Refutation = field(default_factory=dict)
+    remark: str = ""  # for the result's message
     slopes: dict[str, dict[str, list[float]]] | None = None  # seen, in the form of Mismatch.slope
 
     def iterated(self, multipliers: Array | None = None, kkt_residual: float = np.nan) -> None:

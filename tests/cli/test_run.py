@@ -111,7 +111,7 @@ def test_dask_gives_the_serial_result_though_a_worker_is_lost(cli, edit):
     [
         ("run Nothing-v0", "choose from Crane-v0"),
         ("run missing.py", "there is no file missing.py"),
-        ("run cart.py --method sqp", "choose from safe-sqp"),
+        ("run cart.py --method sqp", "choose from safe-ilc, safe-sqp"),
         ("run cart.py --option xi=1", "unknown option 'xi'"),
         ("run cart.py --option xi", "KEY=VALUE"),
         ("run cart.py --method szo-qq", "needs lipschitz and smoothness"),
@@ -123,7 +123,7 @@ def test_dask_gives_the_serial_result_though_a_worker_is_lost(cli, edit):
         ("run cart.py --workers 0", "--workers must be"),
         ("show cart.py", "not a safectrl journal"),
         ("show nowhere", "there is no run at"),
-        ("compare cart.py --methods BFGS", "choose from safe-sqp"),
+        ("compare cart.py --methods BFGS", "choose from safe-ilc, safe-sqp"),
         ("new cart", "was not written"),
     ],
 )

@@ -29,7 +29,7 @@ class SafeSqp(Method):
     """
 
     name = "safe-sqp"
-    summary = "the default: few rollouts; certified if both constants are stated"
+    summary = "needs no model: few rollouts; certified if both constants are stated"
     handles_noise = True
 
     tolerance: float = 1e-4

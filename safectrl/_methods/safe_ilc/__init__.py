@@ -1,0 +1,88 @@
+"""safe-ilc: plan on the nominal model, corrected by the measured trajectories, inside a tube."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from safectrl._core.problem import MAX_JACOBIAN, MAX_VARIABLES
+from safectrl._core.result import Ending, Status
+from safectrl._core.sample import Sample
+from safectrl._core.structure import Structure
+from safectrl._methods.base import STALLED, Method, Steps, Task
+from safectrl._methods.safe_ilc.advice import WITHOUT, held_by_within, loosest_entry, why_no_start
+from safectrl._methods.safe_ilc.search import Outcome, Search
+from safectrl._methods.safe_ilc.surrogate import Equations
+from safectrl._methods.safe_sqp import SafeSqp
+
+FEW_VARIABLES = 200  # up to which safe-sqp's gradients are worth their rollouts for a last polish
+NEARLY_DONE = 1e-3  # of the gain: a search with less to go is not held up by loose bounds
+REASONS = {
+    Outcome.NO_ROOM: "the model's errors left no room for a move",
+    Outcome.MISLED: "the model's promises of a lower cost did not come true",
+    Outcome.HIDDEN_STATE: "the plant has a state that the model lacks, such as a delay",
+}
+
+
+@dataclass(frozen=True)
+class SafeIlc(Method):
+    """Iterative learning control that keeps limits. It has converged when, by measured slopes,
+    less than (10 `tolerance`)^2 of the gain remains."""
+
+    name = "safe-ilc"
+    summary = "for a plant with a model: tens of rollouts; certified if a mismatch is stated"
+    dense = False
+
+    tolerance: float = SafeSqp.tolerance
+
+    def __post_init__(self) -> None:
+        self.require_positive("tolerance")
+
+    def check_structure(self, structure: Structure | None) -> None:
+        if structure is None or structure.model is None:
+            raise ValueError(
+                "method 'safe-ilc' plans on a model: pass a Plant, or an environment that has "
+                "one, to optimize, and leave use_nominal on. Without a model, use 'safe-sqp'."
+            )
+        if structure.controls is None:
+            raise ValueError("method 'safe-ilc' cannot search over a Policy; use 'safe-sqp'")
+
+    def search(self, task: Task) -> Steps[Ending]:
+        structure = task.structure
+        assert structure and structure.model and structure.controls  # noqa: PT018
+        equations = Equations(task, structure.model, structure.controls)
+        if unlike := equations.why_unlike(task.start):
+            if task.tube is not None and task.tube.covers(task.start):
+                return _stopped(f"{unlike}. Make them agree, {WITHOUT}")
+            return (yield from self._hand_over(task, task.start, unlike))
+        if task.tube is not None:
+            task.progress.refuted |= task.tube.refutation(task.start)
+        search = Search(task, equations, self.tolerance)
+        if task.tube and search.proving and (why := why_no_start(task.tube, task.start)):
+            return _stopped(why)
+        outcome = yield from search.run()
+        if task.tube and (why := held_by_within(task.tube, search.outlook)):
+            return _stopped(why)
+        if outcome is Outcome.CONVERGED:
+            return Ending(Status.CONVERGED, "Converged to an approximate KKT point.")
+        here, remains = search.learner.here, search.outlook.target.remains
+        if task.tube and search.proving:
+            if outcome is Outcome.NO_ROOM and remains > NEARLY_DONE * search.gained:
+                return _stopped(loosest_entry(task.tube, here, search.outlook))
+            return _stopped(f"{REASONS[outcome]}.") if outcome is Outcome.HIDDEN_STATE else STALLED
+        if here.x.size > FEW_VARIABLES and remains < search.gained:
+            return _stopped(f"{REASONS[outcome]}, before the test of convergence was met.")
+        return (yield from self._hand_over(task, search.learner.roomiest(), REASONS[outcome]))
+
+    def _hand_over(self, task: Task, start: Sample, why: str) -> Steps[Ending]:
+        """Let safe-sqp go on from `start`, if the problem is not too large for it."""
+        if start.x.size > MAX_VARIABLES or start.x.size * start.constraints.size > MAX_JACOBIAN:
+            return _stopped(f"{why}, and the problem is too large for 'safe-sqp'.")
+        task.progress.remark = f"safe-sqp took over, since {why}."
+        task.progress.multipliers, task.progress.kkt_residual = None, np.nan
+        small = task.structure and task.structure.model and task.structure.model.is_small()
+        rest = replace(task, start=start, structure=task.structure if small else None)
+        return (yield from SafeSqp(self.tolerance).search(rest))
+
+
+def _stopped(why: str) -> Ending:
+    return Ending(Status.PRECISION_LIMIT, f"Stopped because {why}")

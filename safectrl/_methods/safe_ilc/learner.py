@@ -1,0 +1,127 @@
+"""All that safe-ilc has measured, and the surrogate and the evidence that follow from it."""
+
+import numpy as np
+from scipy.linalg import expm
+
+from safectrl._core.arrays import Array
+from safectrl._core.sample import Sample
+from safectrl._core.stepwise import Stepwise, derived
+from safectrl._methods.safe_ilc.guards import Evidence
+from safectrl._methods.safe_ilc.slopes import Pair, Rollout, SharedFit, local_slopes, ridge
+from safectrl._methods.safe_ilc.surrogate import Equations, Surrogate, slopes_of
+
+EARLIEST, LATEST = 3, 12  # pairs of rollouts that are learnt from, besides one round of probes
+FORETOLD = 2  # latest predictions whose misses are held against the surrogate
+MARKOV = 1e-3  # share of a probe's effect that its slopes may leave unexplained
+CLOSE = 0.01  # of the gain
+SHOWN_STEPS, SHOWN_SHARE = 50, 0.03  # steps at which slopes are reported, and the least one
+
+
+class Learner:
+    """`scale` (n + m,) is how far each entry of z is known or expected to range."""
+
+    def __init__(self, equations: Equations, start: Sample) -> None:
+        self._equations, self.here = equations, start
+        self._rollout = self._read(start)
+        self._pairs: list[Pair] = []
+        self._foretold: list[Evidence] = []
+        self._visited, self.last_size = [start], 0.0
+        self.smooth = False  # probes have shown each step to depend on its own z alone
+        z = self._rollout.z[:-1]
+        self.scale = np.maximum(np.ptp(z, axis=0), 1e-3 * np.abs(z).max(axis=0))
+        self._unknown = self.scale == 0
+        self.scale[self._unknown] = 1
+        slopes = np.zeros((equations.steps, equations.n, equations.width))
+        self.surrogate = Surrogate(equations, self._rollout.z, slopes)
+        self.evidence: list[Evidence] = []
+
+    def expect(self, deviations: Array) -> None:
+        """Widen the scales to hold a move of z."""
+        reach = np.abs(deviations).max(axis=0)
+        moved = reach > 1e-6 * self.scale
+        self.scale = np.where(self._unknown & moved, reach, np.maximum(self.scale, reach))
+        self._unknown &= ~moved
+
+    def learn(self, sample: Sample, planned: Array, move_there: bool) -> None:
+        """Take in a rollout that was planned from here."""
+        self.expect(planned)
+        self.last_size = float(np.abs(planned / self.scale).max())
+        old, new = self._rollout, self._read(sample, planned)
+        foretold = Evidence(planned, self._misses(new, self.surrogate.slopes), unseen=True)
+        self._foretold = [*self._foretold, foretold][-FORETOLD:]
+        self._pairs.append((old, new))
+        if move_there:
+            self.here, self._rollout = sample, new
+            self._visited.append(sample)
+        self._fit()
+
+    def measure(self, samples: list[Sample]) -> bool:
+        """Take the slopes from probes round here. Does each step depend on its own z alone?"""
+        here, probes = self._rollout, [self._read(sample, is_probe=True) for sample in samples]
+        slopes, n = self.surrogate.slopes.copy(), self._equations.n
+        moves = np.stack([(probe.z - here.z)[:-1] / self.scale for probe in probes], axis=1)
+        misses = np.stack([self._misses(probe, slopes) for probe in probes], axis=1)
+        sizes = np.linalg.norm(moves, axis=2, keepdims=True)
+        blur = 10 * sizes**2 + (here.noise / self.scale[:n]).max()
+        for i in range(n):
+            slopes[:, i] += ridge(moves / blur, misses[..., i] / blur[..., 0]) / self.scale
+        left = np.stack([self._misses(probe, slopes) for probe in probes], axis=1)
+        allowed = MARKOV * sizes.max(axis=0) * self.scale[:n] + 4 * here.noise
+        self.smooth = bool((np.abs(left) <= allowed).all())
+        self._pairs += [(here, probe) for probe in probes]
+        if self.smooth:
+            self.surrogate = Surrogate(self._equations, here.z, slopes)
+        return self.smooth
+
+    def roomiest(self) -> Sample:
+        """The first rollout that came close to the best cost, and so kept more room than later ones."""
+        start, best = self._visited[0].cost, min(sample.cost for sample in self._visited)
+        return next(one for one in self._visited if one.cost <= best + CLOSE * (start - best))
+
+    def seen_slopes(self) -> dict[str, dict[str, list[float]]]:
+        """The range of each slope that matters along the last rollout, in a Mismatch's form."""
+        equations, model = self._equations, self._equations.model
+        n, steps = equations.n, slice(None, -1, -(-equations.steps // SHOWN_STEPS))
+        slopes = self.surrogate.slopes[:: steps.step]
+        if model.dt is not None:  # to the rate's slopes, as if they all acted at mid-step
+            z = self._rollout.z[steps]
+            rates = Stepwise(derived(model.dynamics[:: steps.step], slopes_of))(z, 0 * z[:, :n])[0]
+            rates = np.pad(np.nan_to_num(rates), [(0, 0), (0, equations.width - n), (0, 0)])
+            back = expm(-model.dt / 2 * rates)
+            slopes = back[:, :n, :n] @ slopes @ back / model.dt
+        effects = np.abs(slopes).max(axis=0) * self.scale / self.scale[:n, None]
+        seen: dict[str, dict[str, list[float]]] = {}
+        for i, j in np.argwhere(effects > max(SHOWN_SHARE * effects.max(), 1e-9)):
+            ends = [float(slopes[:, i, j].min()), float(slopes[:, i, j].max())]
+            seen.setdefault(model.names[i], {})[model.names[j]] = ends
+        return seen
+
+    def _fit(self) -> None:
+        here, kept = self._rollout, LATEST + self._equations.width
+        pairs = self._pairs = [*self._pairs[:EARLIEST], *self._pairs[EARLIEST:][-kept:]]
+        fit = SharedFit(pairs, self.scale)
+        others = [
+            one for one in {id(x): x for pair in pairs for x in pair}.values() if one is not here
+        ]
+        slopes = local_slopes(fit, here, others, self.scale, self.smooth)
+        self.surrogate = Surrogate(self._equations, here.z, slopes)
+        left = [
+            Evidence(new.planned, fit.residuals(old, new), unseen=False)
+            for old, new in pairs
+            if new.planned is not None
+        ]
+        self.evidence = [*left, *self._foretold]
+
+    def _misses(self, new: Rollout, slopes: Array) -> Array:
+        old = self._rollout
+        return np.asarray(
+            new.errors - old.errors - (slopes @ (new.z - old.z)[:-1, :, None])[..., 0]
+        )
+
+    def _read(
+        self, sample: Sample, planned: Array | None = None, is_probe: bool = False
+    ) -> Rollout:
+        assert sample.trajectory is not None
+        z = sample.trajectory.joined
+        noise = sample.precision / 8 * np.abs(sample.trajectory.states).max(axis=0)
+        return Rollout(z, self._equations.errors(z), noise, planned, is_probe)

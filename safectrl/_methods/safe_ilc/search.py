@@ -1,0 +1,163 @@
+"""The loop of safe-ilc: plan on the surrogate, run one rollout, learn from it.
+
+docs/safe-ilc.md describes it, and numbers its equations.
+"""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from safectrl._certificates.assumptions import CONSTANTS
+from safectrl._core.arrays import Array
+from safectrl._methods.base import Batch, Steps, Task
+from safectrl._methods.safe_ilc.guards import EstimatedGuard, Guard, ProvedGuard
+from safectrl._methods.safe_ilc.learner import Learner
+from safectrl._methods.safe_ilc.quadratic import Programs
+from safectrl._methods.safe_ilc.step import Outlook, StepPlanner
+from safectrl._methods.safe_ilc.surrogate import Equations, Path
+from safectrl._methods.safe_ilc.target import Target, find_target
+
+FIRST_REACH, PROVED_REACH = 0.01, 3.0  # scales that the first move may cover
+GROWTH = 6.0  # of the reach, after a move that went as foretold
+CLEARANCE = 100.0  # roundings that each row is kept from its limit, so that probes fit
+PROBE_FROM = 1e-4  # share of the gain that remains when the slopes are first measured
+PROBE_SIZE = 1e-5  # scales
+WITHHELD = 10.0  # times the negligible gain, that the rows' margins may cost
+PATIENCE, CRAWL = 10, 0.02  # so many moves must close this share of what remains
+
+
+class Outcome(Enum):
+    CONVERGED = auto()
+    NO_ROOM = auto()  # the guard allows next to no move
+    MISLED = auto()  # moves do not gain what the surrogate promises
+    HIDDEN_STATE = auto()  # a step depends on more than its own state and input
+
+
+class Search:
+    """`outlook` is the last that was taken."""
+
+    outlook: Outlook
+
+    def __init__(self, task: Task, equations: Equations, tolerance: float) -> None:
+        self._task, self._equations, self._tolerance = task, equations, tolerance
+        self.learner, self._programs = Learner(equations, task.start), Programs(task, equations)
+        self._planner, self._random = StepPlanner(self._programs), np.random.default_rng(0)
+        self._target: Target | None = None
+        self._reach = PROVED_REACH if self.proving else FIRST_REACH
+        self._moves: list[tuple[float, float, float]] = []  # merit promised, merit and cost gained
+
+    @property
+    def proving(self) -> bool:
+        """Is there a mismatch that still stands?"""
+        return self._task.tube is not None and self._task.progress.refuted.keys() <= {*CONSTANTS}
+
+    @property
+    def gained(self) -> float:
+        return max(self._task.start.cost - self.learner.here.cost, 0)
+
+    def run(self) -> Steps[Outcome]:
+        measured_at, probe_from = -1, PROBE_FROM
+        while True:
+            self._look()
+            target, goal = self.outlook.target, self.outlook.goal
+            measured, stuck = measured_at == self.learner.here.id, self._stuck()
+            if measured and target.remains <= goal:
+                return self._verdict()
+            if stuck and (measured or (stuck is Outcome.NO_ROOM and not self._promises_little())):
+                return stuck
+            if not measured and (stuck or target.remains <= max(probe_from * self.gained, goal)):
+                if (points := self._probe_points()) is None:
+                    return Outcome.NO_ROOM
+                if not self.learner.measure((yield Batch(points, self.learner.here))):
+                    return Outcome.HIDDEN_STATE
+                measured_at, probe_from, self._target = self.learner.here.id, 0, None
+                self._moves = self._moves[-PATIENCE // 2 :] if stuck is Outcome.NO_ROOM else []
+            else:
+                yield from self._move()
+
+    def _verdict(self) -> Outcome:
+        """With measured slopes and nothing left to gain. Room that had to be kept is no optimum."""
+        if self._withheld > WITHHELD * self._negligible:
+            return Outcome.NO_ROOM
+        return Outcome.CONVERGED if self.outlook.target.settled else Outcome.MISLED
+
+    def _promises_little(self) -> bool:
+        """Could the gain that the surrogate still sees be only an error of its slopes?"""
+        return self.outlook.target.remains < 0.01 * self.gained and not self.learner.smooth
+
+    def _look(self) -> None:
+        learner, sample = self.learner, self.learner.here
+        here = learner.surrogate.path(sample.x)
+        rounding = sample.precision * np.abs(here.outputs).max(axis=0)[self._equations.rows.limit]
+        guard = self._guard(here, rounding)
+        at_rest = guard.bound(here)
+        floor = np.nan_to_num(at_rest.worst - at_rest.centre, posinf=0)
+        floor[sample.constraints.size :] = 0  # of `within`, which is held all through a step
+        clearance = CLEARANCE * np.clip(floor, rounding, CLEARANCE * rounding)
+        margin = np.minimum(floor + clearance, -0.9 * here.values)
+        goal = (10 * self._tolerance) ** 2 * self.gained  # (8)
+        goal += CLEARANCE * sample.precision * np.abs(here.costs).sum()
+        target = find_target(self._programs, here, margin, learner.scale, goal, self._target)
+        if not learner.evidence:
+            learner.expect(target.path.deviations)
+        self._target, self._negligible, self._withheld = target, goal, target.multipliers @ margin
+        goal += self._withheld
+        self.outlook = Outlook(guard, target, margin, learner.scale, goal, self._reach)
+        progress = self._task.progress
+        progress.multipliers = target.multipliers[: sample.constraints.size]
+        progress.kkt_residual = self._programs.kkt_residual(here, target.multipliers)
+
+    def _guard(self, here: Path, rounding: Array) -> Guard:
+        learner, task = self.learner, self._task
+        if task.tube is not None and self.proving:
+            return ProvedGuard(here, learner.here, task.tube)
+        if task.tube is not None and self._target is not None and self.outlook.guard.proves:
+            self._reach = min(self._reach, learner.last_size)
+        noise = np.where(self._programs.guarded, rounding, np.nan)
+        return EstimatedGuard(here, learner.evidence, learner.scale, noise, task.caution)
+
+    def _move(self) -> Steps[None]:
+        learner, here = self.learner, self.outlook.guard.here
+        path, merit = self._planner.plan(self.outlook)
+        if not (promised := merit(here) - merit(path)) > 0:
+            self._moves += [(0, 0, 0)] * (PATIENCE // 2)
+            self._target = None
+            return
+        (sample,) = yield Batch(path.point[None], learner.here)
+        # A safe rollout that took more of a slack than was planned is no worse for the search.
+        values = np.minimum(
+            self._equations.measured_values(sample), (path.values - merit.margin) / 2
+        )
+        made = merit(here) - merit.of(sample.cost, values)
+        self._moves.append((promised, max(made, 0), (learner.here.cost - sample.cost) * (made > 0)))
+        learner.learn(sample, path.deviations, move_there=made > 0)
+        if made > promised / 4:
+            self._reach = max(self._reach, GROWTH * learner.last_size)
+        else:
+            self._reach = learner.last_size / (1 if made > 0 else 3)
+        self._task.progress.nit += 1
+        self._task.progress.slopes = learner.seen_slopes()
+
+    def _stuck(self) -> Outcome | None:
+        promised, made, gained = np.reshape(self._moves[-PATIENCE:], (-1, 3)).T
+        if len(made) >= 3 and made[-3:].sum() < 0.1 * promised[-3:].sum():
+            return Outcome.MISLED
+        if len(made) < PATIENCE or gained.sum() > CRAWL * self.outlook.target.remains:
+            return None
+        earlier, later = map(np.sum, np.array_split(gained, 2))
+        return None if later > 2 * abs(earlier) else Outcome.NO_ROOM
+
+    def _probe_points(self) -> Array | None:
+        """Random moves of every variable at once, one more than a step has slopes."""
+        task, guard, scale = self._task, self.outlook.guard, self.learner.scale
+        here, units, size = guard.here, scale[self._programs.input_of], PROBE_SIZE
+        points: list[Array] = []
+        while len(points) <= self._equations.width:
+            move = size * units * self._random.normal(size=units.size)
+            outside = (here.point + 2 * move < task.lower) | (here.point + 2 * move > task.upper)
+            path = here.moved(np.where(outside, -move, move))
+            if np.abs(path.deviations / scale).max() < 10 * PROBE_SIZE and guard.bound(path).safe:
+                points.append(path.point)
+            elif (size := size / 3) < CLEARANCE * self.learner.here.precision:
+                return None
+        return np.array(points)

@@ -1,0 +1,62 @@
+"""The surrogate's own optimum, by sequential quadratic programs. It says how much is left to gain,
+which limits are dear, and whether the search has converged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safectrl._core.arrays import Array
+from safectrl._methods.safe_ilc.merit import Merit
+from safectrl._methods.safe_ilc.quadratic import Programs, Setting
+from safectrl._methods.safe_ilc.surrogate import Path
+
+ITERATIONS = 40
+SETTLED = 1e-3  # of the gain so far: an iteration that promises less is the last
+PENALTY = 1.5  # times a row's multiplier
+ELSEWHERE = 0.1  # of a limit's dearest penalty, which breaking it costs at any other step
+
+
+@dataclass(frozen=True)
+class Target:
+    """The optimum's `path`, and the gain that `remains` to it. If not `settled`, more may."""
+
+    path: Path
+    multipliers: Array
+    remains: float
+    settled: bool
+
+
+def find_target(
+    programs: Programs, here: Path, margin: Array, scale: Array, goal: float, last: Target | None
+) -> Target:
+    """Each row keeps its `margin`. A gain below `goal` is of no account."""
+    none = np.zeros_like(margin)
+    path, multipliers, fall, settled = here, none, float(np.abs(here.costs).sum()) or 1.0, False
+
+    def penalised(prices: Array) -> Merit:
+        limits, dearest = here.equations.rows.limit, np.zeros(here.outputs.shape[1])
+        np.maximum.at(dearest, limits, prices)
+        return Merit(
+            margin, none, np.maximum(prices, ELSEWHERE * dearest[limits]) * programs.guarded
+        )
+
+    if last is not None:
+        multipliers, fall = last.multipliers, max(last.remains, goal) or fall
+        path = min(here, here.surrogate.path(last.path.point), key=penalised(PENALTY * multipliers))
+    setting, prices = Setting(programs.guarded, margin, none, scale, fall), none
+    for _ in range(ITERATIONS):
+        if (found := programs.solve(path, multipliers, setting)) is None:
+            if path is here:
+                break
+            path = path.towards(here, 0.5)
+            continue
+        multipliers = found.multipliers
+        prices = np.maximum(PENALTY * multipliers, (prices + PENALTY * multipliers) / 2)
+        merit, before = penalised(prices), path
+        path = merit.descend(path, found.step, merit(path))
+        promised = merit(before) - before.cost - found.cost_change
+        settled = promised <= SETTLED * (merit(here) - merit(path)) + goal / 10
+        if settled or path is before:
+            break
+    excess = multipliers @ np.maximum(path.values + margin, 0)
+    return Target(path, multipliers, max(here.cost - path.cost - excess, 0), settled)
