@@ -28,5 +28,5 @@ def main(args: Namespace, output: Output) -> bool:
         raise ValueError(f"{path} was not written: {error.strerror}") from None
     name = shlex.quote(str(path))
     output.data({"path": str(path)})
-    output.line(f"Wrote {path}. Edit it, then:\n  safectrl check {name}\n  safectrl compare {name}")
+    output.line(f"Wrote {path}. Edit it, then:\n  safectrl check {name}\n  safectrl run {name}")
     return True
