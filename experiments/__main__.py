@@ -9,6 +9,7 @@ NAMES = (
     "rollouts",
     "plants",
     "horizon",
+    "campaign",
     "speed",
     "noise",
     "crash",

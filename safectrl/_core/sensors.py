@@ -11,7 +11,7 @@ from safectrl._core.arrays import Array
 
 @dataclass(frozen=True)
 class Sensors:
-    """Each is (states,). `noise` bounds a reading's error, and `start` how far two starts differ."""
+    """Each is (states,). `noise` bounds a reading's error, and `start` how far starts differ."""
 
     noise: Array
     start: Array

@@ -17,6 +17,7 @@ from toys import DISC, DISC_OPTIMUM, disc, wall
 from watch import Watched
 
 PROVED = ["safe-sqp", "szo-qq", "s0-lbm"]
+WITHOUT_MODEL = [name for name in METHODS if name != "safe-ilc"]
 
 
 @pytest.mark.parametrize("method", PROVED)
@@ -42,7 +43,7 @@ def test_every_sample_is_safe_counted_and_new(method, seed, d, m, convex, powers
     assert result.status is not Status.METHOD_ERROR
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", WITHOUT_MODEL)
 def test_no_sample_leaves_the_bounds_from_a_start_on_them(method):
     watched = Watched(lambda x: (np.sum((x - [2, 1, -1]) ** 2), [x @ x - 1]))
     low, high = np.array([[0, 0.25, -0.1], [0.5, 0.25, 0]])
@@ -52,7 +53,7 @@ def test_no_sample_leaves_the_bounds_from_a_start_on_them(method):
     assert result.fun < watched.costs[0]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", WITHOUT_MODEL)
 @pytest.mark.parametrize("budget", [1, 2, 7])
 def test_the_budget_is_never_exceeded(method, budget):
     watched = Watched(disc)
@@ -141,7 +142,7 @@ def test_a_history_that_spills_to_disk_is_the_same(monkeypatch):
         ({"confidence": 1}, "confidence must be a number between 0 and 1"),
         ({"max_evals": 0}, "max_evals must be a whole number"),
         ({"on_violation": "retry"}, "'stop' or 'enlarge'"),
-        ({"method": "sqp"}, "choose from safe-sqp, szo-qq, s0-lbm"),
+        ({"method": "sqp"}, "choose from safe-ilc, safe-sqp, szo-qq, s0-lbm"),
         ({"options": {"mu": 1}}, "unknown option 'mu' for safe-sqp; choose from tolerance"),
         ({"method": "szo-qq", "smoothness": None}, "'szo-qq' needs smoothness"),
         ({"method": "szo-qq", "noise": 1e-3}, "cannot honour noise"),

@@ -29,7 +29,7 @@ def why_no_start(certificate: MismatchCertificate, start: Sample) -> str:
             f"wider range, {WITHOUT}"
         )
     radius = certificate.predict(start, start.x).radius
-    if (k := first(~np.isfinite(radius).all(axis=1))) is not None:
+    if (k := first(~np.isfinite(radius.sum(axis=1)))) is not None:
         return _no_bound(k)
     return ""
 

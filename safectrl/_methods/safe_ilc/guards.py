@@ -23,6 +23,7 @@ EXTRAPOLATION = 8.0  # times its own size, up to which a rollout's misses are sc
 RARE = 5.0  # times the median, from which a miss may be a jump
 JUMP_MARGIN, MOST_FLOOR = 1.5, 0.7  # times the jumps' effect; share of a slack that they may take
 LEARNT, UNTRIED = 0.15, 1.0  # of the learnt slopes that is in doubt: always, and on a longer move
+COHERENT = 2.0  # times the share of the learnt slopes' effects that added up on the last moves
 FIRST_MARGIN = 20.0  # times its predicted move, that a row must have room for before any evidence
 
 
@@ -126,6 +127,7 @@ class EstimatedGuard(Guard):
         widest = (moves / scale[:, None]).max(axis=1, keepdims=True)
         peaks = ratio(np.abs(misses), widest + widest.mean(axis=0), 0.0).max(axis=0)
         self._peaks = ratio(peaks, typical[:, None], 0.0).max(axis=0)
+        self._learnt = self._learnt_doubt(np.dstack([item.planned[:-1] for item in evidence[-3:]]))
         self.doubt = self._doubt(2 * self._sizes[-1])
 
         reach = maximum_filter1d(self._effects(jumps), 1 + len(jumps) // 10, axis=0)
@@ -163,9 +165,16 @@ class EstimatedGuard(Guard):
         """Slopes that were learnt on short moves may not hold on a longer one."""
         trust = MARGIN * max((self._shares * self._weights(size)).max(), LEAST_TRUST)
         untried = max(1 - float(ratio(self._sizes.max(), size)), 0)
-        slopes = np.abs(self.here.surrogate.slopes)
-        learnt = (LEARNT + UNTRIED * untried) * (slopes + slopes.mean(axis=0)) / 2
+        learnt = (LEARNT + UNTRIED * untried) * self._learnt
         return np.asarray(self._caution * (trust * self._typical + learnt))
+
+    def _learnt_doubt(self, moves: Array) -> Array:
+        """The learnt slopes' sizes, less what cancelled in their effects on these moves."""
+        slopes = self.here.surrogate.slopes
+        sizes = (np.abs(slopes) + np.abs(slopes).mean(axis=0)) / 2
+        effects = self._at_rows(self._effects(slopes @ moves))
+        share = ratio(effects, self.radii(sizes @ np.abs(moves)), 0.0).max(initial=0)
+        return np.asarray(sizes * np.clip(COHERENT * share, LEAST_TRUST, 1))
 
     def _weights(self, size: float) -> Array:
         """How much each item of evidence counts, for a move of this size."""
@@ -204,7 +213,9 @@ def _jumps(misses: Array, lengths: Array, farthest: Array) -> Array:
 def depends_on_state(path: Path) -> Mask:
     """Which rows are uncertain at all? A limit on an input is not, unless under feedback."""
     equations, rows = path.equations, path.equations.rows
-    return np.asarray((np.abs(path.normals) @ np.abs(equations.to_z)).any(axis=(0, 2))[rows.limit])
+    return np.asarray(
+        (np.abs(path.normals) @ np.abs(equations.to_z)).sum(axis=(0, 2))[rows.limit] > 0
+    )
 
 
 def _spread(path: Path, transition: Array, growth: Array, forcing: Array) -> Array:

@@ -48,7 +48,8 @@ class Learner:
         self.last_size = float(np.abs(planned / self.scale).max())
         old, new = self._rollout, self._read(sample, planned)
         foretold = Evidence(planned, self._misses(new, self.surrogate.slopes), unseen=True)
-        self._foretold = [*self._foretold, foretold][-FORETOLD:]
+        earlier = self._foretold if len(self._pairs) > 1 else []  # the first knew no slopes at all
+        self._foretold = [*earlier, foretold][-FORETOLD:]
         self._pairs.append((old, new))
         if move_there:
             self.here, self._rollout = sample, new
@@ -74,7 +75,7 @@ class Learner:
         return self.smooth
 
     def roomiest(self) -> Sample:
-        """The first rollout that came close to the best cost, and so kept more room than later ones."""
+        """The first rollout that came close to the best cost. It kept more room than the later."""
         start, best = self._visited[0].cost, min(sample.cost for sample in self._visited)
         return next(one for one in self._visited if one.cost <= best + CLOSE * (start - best))
 

@@ -88,7 +88,8 @@ class Programs:
         self.input_of = n + np.flatnonzero(task.free) % (width - n)  # each variable's entry of z
         self._d = d = self.input_of.size
         self.condensed = d <= MOST_CONDENSED and d * steps * width <= LARGEST_CONDENSED
-        self._ends = equations.ends(np.arange((steps + 1) * width).reshape(-1, width)).ravel()
+        places = np.arange((steps + 1.0) * width).reshape(-1, width)
+        self._ends = equations.ends(places).ravel().astype(int)
         self.guarded: Mask = np.ones(equations.rows.step.size, dtype=bool)
         self.guarded[list(task.implied)] = False
 

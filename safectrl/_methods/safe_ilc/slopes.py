@@ -7,6 +7,7 @@ and then corrected step by step from the nearest rollouts. Equation numbers: doc
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from safectrl._core.arrays import Array, ratio
 
@@ -120,7 +121,7 @@ def ridge(rows: Array, targets: Array) -> Array:
     return np.asarray(np.einsum("ks,ksw->kw", along, right))
 
 
-def _regress(features: Array, targets: Array, noise: Array, groups: Array) -> Array:
+def _regress(features: Array, targets: Array, noise: Array, groups: NDArray[np.intp]) -> Array:
     """Weights with a prior variance for each group, set by MacKay's rule, and robust to jumps."""
     size = np.sqrt(np.mean(targets**2))
     if size <= np.sqrt(np.mean(noise**2)) and (np.abs(targets) <= 4 * noise).all():

@@ -90,7 +90,7 @@ class StepPlanner:
         remains = outlook.share * max(target.remains, outlook.goal)
         worth = np.nan_to_num((target.multipliers + self._pressure) * way) * uncertain
         barrier = worth * min(1, float(ratio(ROOM_FOR_TUBE * remains, worth.sum())))
-        crowd = max(np.count_nonzero(uncertain & (slack < moves + way)), 4)
+        crowd = max(int((uncertain & (slack < moves + way)).sum()), 4)
         barrier += (
             ROOM_FOR_ALL * remains * rows * np.where(uncertain, 1 / crowd, 0.1 / (1 + rows.sum()))
         )
@@ -99,7 +99,7 @@ class StepPlanner:
         return setting, Merit(margin, barrier, steepest * rows)
 
     def _blocks(self, guard: Guard, scale: Array) -> tuple[Blocks, Array]:
-        """Blocks of the entries that are in doubt, and each row's radius per unit of their sizes."""
+        """Blocks of the entries in doubt, and each row's radius per unit of their sizes."""
         steps, n, width = guard.doubt.shape
         entries = np.flatnonzero(guard.doubt.any(axis=(0, 1)) | (np.arange(width) >= n))
         most = SIZES if self._programs.condensed else SPARSE_SIZES

@@ -5,7 +5,6 @@ z is a state beside its input, n + m entries. A step's outputs are its limits' q
 the state that it led to. Equation numbers refer to docs/safe-ilc.md.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 

@@ -59,4 +59,4 @@ def find_target(
         if settled or path is before:
             break
     excess = multipliers @ np.maximum(path.values + margin, 0)
-    return Target(path, multipliers, max(here.cost - path.cost - excess, 0), settled)
+    return Target(path, multipliers, max(here.cost - path.cost - float(excess), 0), settled)
