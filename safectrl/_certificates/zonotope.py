@@ -49,7 +49,7 @@ def _merge(generators: Array, weights: Array, merged: int) -> tuple[Array, Array
     scale = np.where(scale > 0, scale, 1.0)
     faded = (np.abs(extents[:merged]) < FADED * scale).all(axis=1)
     old, end = np.append(faded, np.ones(WINDOW * n, dtype=bool)), merged + WINDOW * n
-    shape = np.nan_to_num(extents[:end][old] / scale)
+    shape = np.nan_to_num(extents[:end][old] / scale).clip(-1, 1)  # even after an overflow
     axes = np.linalg.eigh(shape.T @ shape)[1].T
     widths = np.abs(axes @ (generators[:end][old] / scale).T) @ weights[:end][old]
     return (
