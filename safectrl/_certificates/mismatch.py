@@ -70,25 +70,43 @@ class MismatchCertificate:
             self.tube.with_mismatch(self.tube.mismatch.widened(factor)), self._problem
         )
 
+    def held(self, origin: Sample, sample: Sample) -> bool:
+        """Did a rollout's measured states and inputs stay in its tube?
+
+        Refutation takes each step from where it began. So it misses a start or an input that is
+        not the one proved, and it says nothing of a step that may have left `within`.
+        """
+        prediction, rollout = self.predict(origin, sample.x), self.baseline(sample)
+        misses = np.abs(rollout.z - self.baseline(origin).z - prediction.deviations)
+        allowed = np.hstack([prediction.radius, prediction.input_radius]) + rollout.error
+        allowed = (1 + REFUTATION_SHARE) * allowed + _excuse(rollout.z, sample)
+        return bool(np.isfinite(misses).all() and (misses <= allowed).all())
+
     def refutation(self, sample: Sample, origin: Sample | None = None) -> Refutation:
         """The entry, if any, that a rollout contradicts by itself or together with its `origin`."""
         tube, rollout = self.tube, self.baseline(sample)
-        size = np.abs(rollout.z).max(axis=0)[: rollout.excess.shape[1]]
-        excuse = max(REFUTATION_ROUNDING, 8 * sample.precision) * (size + size.max() / 1000)
+        excuse = _excuse(rollout.z[:, : rollout.excess.shape[1]], sample)
         excess = np.where(tube.is_within(rollout)[:, None], rollout.excess - excuse, 0)
         if (excess > 0).any():
             step, state = _worst(excess, np.ptp(rollout.z, axis=0))
             return {tube.mismatch.entry("size", state): step}
         if origin is None:
             return {}
-        misses, allowed = tube.misses(self.baseline(origin), rollout)
+        baseline = self.baseline(origin)
+        misses, allowed = tube.misses(baseline, rollout)
         excess = np.abs(misses) - (1 + REFUTATION_SHARE) * allowed - excuse
         if not (excess > 0).any():
             return {}
-        moves = rollout.z - self.baseline(origin).z
-        step, state = _worst(excess, np.abs(moves).max(axis=0))
-        if not np.abs(moves[step]).max() > 0:
+        moves = rollout.z - baseline.z
+        sizes = np.abs(moves).max(axis=0)
+        # No slope is to blame for a step that began alike, or for what follows in a repeat.
+        unmoved = np.abs(moves) <= rollout.error + baseline.error
+        repeat = np.array_equal(sample.x, origin.x) and unmoved[0, : excess.shape[1]].all()
+        alike = np.asarray(unmoved[:-1].all(axis=1) | repeat)
+        if (excess[alike] > 0).any():
+            step, state = _worst(np.where(alike[:, None], excess, 0), sizes)
             return {tube.mismatch.entry("varies", state): step}
+        step, state = _worst(excess, sizes)
         column = _culprit(np.nan_to_num(misses[:, state]), moves[:-1], step)
         return {tube.mismatch.entry("slope", state, column): step}
 
@@ -106,7 +124,14 @@ class MismatchProof:
             return Verdict(proved=False)
         if not np.array_equal(sample.x, self.points[row]):
             proved = certificate.proves(self.origin, sample.x)
+        proved = proved and certificate.held(self.origin, sample)
         return Verdict(proved, certificate.refutation(sample, self.origin))
+
+
+def _excuse(values: Array, sample: Sample) -> Array:
+    """The miss in each column of `values` that is put down to rounding."""
+    size = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=0)
+    return np.asarray(max(REFUTATION_ROUNDING, 8 * sample.precision) * (size + size.max() / 1000))
 
 
 def _worst(excess: Array, sizes: Array) -> tuple[int, int]:

@@ -44,7 +44,7 @@ class StepBound(NamedTuple):
     stages: Array
 
     def at_stages(self, error: Array) -> Array:
-        return OUTWARDS * np.einsum("ksij,kj->ksi", self.stages, _with_one(error))
+        return np.asarray(OUTWARDS * np.einsum("ksij,kj->ksi", self.stages, _with_one(error)))
 
     def after(self, error: Array) -> Array:
         return np.asarray(_times(np.abs(self.transition) + self.growth, error) + self.forcing)
@@ -70,7 +70,8 @@ class Baseline:
 class Prediction:
     """The rollout's `states` (steps + 1, n) to within `radius`, and its `deviations` from the
     baseline, of z. `low` and `high` (steps, limits + n) bound each limit's quantity after each
-    step, and each state all through it. `rows` (m,) bounds the constraints from above."""
+    step, and each state at its stages. `rows` (m,) bounds the constraints from above. The inputs
+    are predicted to within `input_radius` (steps + 1, inputs)."""
 
     states: Array
     radius: Array
@@ -80,6 +81,7 @@ class Prediction:
     rows: Array
     step: StepBound
     proved: bool
+    input_radius: Array
 
 
 class Tube:
@@ -113,7 +115,8 @@ class Tube:
         errors[:, :n] = error + precision * np.abs(trajectory.states)
         _, centres, _, ends = self._walk(z[:-1], np.zeros_like(z[:-1]))
         if self.model.dt is None:
-            return Baseline(z, errors, precision, centres, errors[:-1, None], 0 * errors[1:, :n])
+            excess = np.zeros_like(z[1:, :n])
+            return Baseline(z, errors, precision, centres, errors[:-1, None], excess)
 
         def attempt(boxes: Array) -> tuple[Array, Array]:
             slope, doubt = self._dynamics.slopes(centres, boxes)
@@ -205,7 +208,9 @@ class Tube:
             and self.is_within(baseline).all()
             and not self._may_saturate(z[:-1, n:], radius[:-1, n:])
         )
-        return Prediction(z[:, :n], radius[:, :n], deviations, low, high, rows, step, bool(proved))
+        return Prediction(
+            z[:, :n], radius[:, :n], deviations, low, high, rows, step, bool(proved), radius[:, n:]
+        )
 
     def _rows(self, low: Array, high: Array, precision: float) -> Array:
         rows = self.model.rows
@@ -239,7 +244,7 @@ class Tube:
         return bound_step
 
     def _through_stages(self, slope: Array, doubt: Array, forcing: Array) -> StepBound:
-        """From stages whose error is slope e + r, with |r| <= doubt |e| + forcing, to steps. [10]"""
+        """Steps, from stages whose error is slope e + r, with |r| <= doubt |e| + forcing. [10]"""
         steps, count, n, width = slope.shape
         forcing = np.broadcast_to(forcing, (steps, count, n))
         if steps > 1 and steps * n * (width + count * n) > CHUNK:
@@ -267,7 +272,10 @@ class Tube:
         return StepBound(end[..., :width], rest[..., :-1], rest[..., -1], np.stack(stages, axis=1))
 
     def _settle(self, attempt: Callable[[Array], tuple[Array, Any]], boxes: Array) -> Any:
-        """Find boxes that hold the errors which `attempt` derives from them; NaN if none do."""
+        """Find boxes that hold the errors which `attempt` derives from them; NaN if none do.
+
+        That is no circle: each stage's error is derived from the boxes of earlier stages alone.
+        """
         for _ in range(PASSES):
             errors, outcome = attempt(boxes)
             if self._dynamics.affine or (errors <= boxes).all():
