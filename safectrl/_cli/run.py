@@ -13,11 +13,17 @@ from safectrl._cli.stored import FIGURE, ILLUSTRATION, INPUTS, JOURNAL, load, sa
 from safectrl._cli.workers import executor
 from safectrl._control.optimize import optimize_with
 from safectrl._control.problem import ControlProblem
+from safectrl._control.reference import reference
 from safectrl._control.result import ControlResult
 from safectrl._core.result import Status
 from safectrl._core.settings import ON_VIOLATION, ControlSettings
 from safectrl._methods import METHODS
+from safectrl._plants.declaration import built
+from safectrl._rigs.layers import changes_rewards
+from safectrl._rigs.sensor_noise import noise_wrappers
 from safectrl._rigs.setup import Setup
+
+MAX_INPUTS_FOR_GAP = 500  # steps times inputs, beyond which a figure is not worth IPOPT's time
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -91,9 +97,25 @@ def _save(problem: ControlProblem, result: ControlResult, folder: Path) -> bool:
 
     stored = load(folder)
     save_inputs(stored, folder / INPUTS)
-    Illustration.of(problem, result.history, result.states).save(folder / ILLUSTRATION, result)
+    illustration = Illustration.of(problem, result.history, result.states)
+    replace(illustration, optimum=_optimum(problem.setup, result)).save(
+        folder / ILLUSTRATION, result
+    )
     save_plot(stored, folder / FIGURE)
     return True
+
+
+def _optimum(setup: Setup, result: ControlResult) -> float | None:
+    """IPOPT's cost on the true plant, if the run's costs are that plant's and it is quickly had."""
+    plant = setup.whole_plant
+    if plant is None or not setup.simulated or changes_rewards(setup.env):
+        return None
+    if noise_wrappers(setup.env) or result.status is Status.INTERRUPTED:
+        return None
+    if result.inputs.size > MAX_INPUTS_FOR_GAP or not built(plant).true.is_small():
+        return None
+    best = reference(plant)
+    return best.fun if best.success else None
 
 
 def _folder(args: Namespace) -> Path:

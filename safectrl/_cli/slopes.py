@@ -50,7 +50,7 @@ def slopes_seen(stored: Contents) -> Slopes | None:
 def report_slopes(output: Output, slopes: Slopes | None) -> None:
     if slopes is None:
         return
-    output.line(f"\nSlopes of the model's error that this run has seen. {CAVEAT}")
+    output.line(f"\nSlopes of the model's error that this run has seen.\n{CAVEAT}")
     rows = [(s.state, s.by, _range(s.seen), _range(s.stated)) for s in slopes.entries]
     output.table(("error of", "by", "seen", "stated"), rows)
     output.line()

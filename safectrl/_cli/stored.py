@@ -82,4 +82,4 @@ def save_plot(stored: StoredRun, path: Path) -> None:
     if stored.signals is not None and start is not None and (trajectory := start.trajectory):
         curves.insert(0, Curve("start", trajectory.inputs, trajectory.states, start.constraints))
     illustration = Illustration.load(stored.folder / ILLUSTRATION, result)
-    save_figure(path, stored.title, stored.signals, curves, None, illustration)
+    save_figure(path, stored.title, stored.signals, curves, illustration.optimum, illustration)

@@ -15,13 +15,16 @@ from safectrl._plots.curves import FIXED_STYLES, LIMIT, Style
 Searches = Sequence[tuple[History, Style]]
 
 SMALLEST_GAP = 1e-8  # below which IPOPT's optimum is itself not known
+BEATEN = 1e-4  # of the gap: a cost this far below it is of another optimum
 UNSAFE: Style = {"marker": "x", "linestyle": "", "markersize": 5, "zorder": 3}
 
 
 def draw_costs(axes: Any, searches: Searches, optimum: float | None) -> dict[str, Any]:
     """The gap on a log scale if the optimum is known. Returns what the legend needs."""
     start, handles = searches[0][0].fun[0] if searches else np.nan, {}
-    as_gap = optimum is not None and start > optimum
+    # IPOPT's optimum is a local one, and a search that beats it has no gap to show.
+    lowest = min((best_so_far(history)[-1] for history, _ in searches), default=np.nan)
+    as_gap = optimum is not None and max(optimum - lowest, 0) < BEATEN * (start - optimum)
 
     def height(costs: Array) -> Array:
         if optimum is None or not as_gap:

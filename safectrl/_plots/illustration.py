@@ -1,4 +1,4 @@
-"""What a figure shows that takes the plant itself to work out: tubes, and the path in space."""
+"""What a figure shows that takes the plant itself to work out: tubes, path and optimum."""
 
 import sys
 from collections.abc import Mapping
@@ -9,20 +9,26 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from safectrl._certificates.tube import Tube
+from safectrl._certificates.tube import Prediction, Tube
 from safectrl._control.problem import ControlProblem
 from safectrl._core.arrays import Array
 from safectrl._core.errors import describe
 from safectrl._core.result import History, Result
 from safectrl._plots.scene import scene
 
+ORIGINS = 10  # earlier rollouts from which a tube is tried
+
 
 @dataclass(frozen=True)
 class Illustration:
-    """`tubes` holds lows and highs (2, steps + 1, states) by label. `scene` is an image."""
+    """`tubes` holds lows and highs (2, steps + 1, states + path limits) by label.
+
+    `scene` is an image. `optimum` is IPOPT's cost on the true plant, if that is known.
+    """
 
     tubes: Mapping[str, Array] = field(default_factory=dict)
     scene: Any = None
+    optimum: float | None = None
 
     @classmethod
     def of(cls, problem: ControlProblem, history: History, best_states: Array) -> Self:
@@ -37,8 +43,9 @@ class Illustration:
 
     def save(self, path: Path, result: Result) -> None:
         """Keep it, with the costs by which its run is known again."""
-        if self.tubes or self.scene is not None:
-            arrays: Any = {**self.tubes} | ({} if self.scene is None else {"scene": self.scene})
+        parts = {**self.tubes, "scene": self.scene, "optimum": self.optimum}
+        arrays: Any = {name: part for name, part in parts.items() if part is not None}
+        if arrays:
             np.savez_compressed(path, costs=result.history.fun, **arrays)
 
     @classmethod
@@ -50,29 +57,50 @@ class Illustration:
         except (OSError, ValueError, EOFError, BadZipFile):
             return cls()
         image, costs = arrays.pop("scene", None), arrays.pop("costs", [])
+        optimum = float(arrays.pop("optimum")) if "optimum" in arrays else None
         same = np.array_equal(costs, result.history.fun, equal_nan=True)
-        return cls(arrays, image) if same else cls()
+        return cls(arrays, image, optimum) if same else cls()
 
 
 def _tubes(problem: ControlProblem, history: History) -> dict[str, Array]:
-    """The tube of the last rollout and that of the longest step, each from the one before it."""
+    """The tube of the last rollout, and that of the one that was furthest from all before it.
+
+    A method may step from any earlier rollout, so each is drawn from the nearest that proves it.
+    """
     structure, tubes = problem.structure, {}
-    rollouts = [
-        (x, trajectory)
-        for x, trajectory, worst in zip(
-            history.x, history.trajectories, history.worst, strict=False
+    whole = {
+        i: trajectory
+        for i, (trajectory, worst) in enumerate(
+            zip(history.trajectories, history.worst, strict=False)
         )
         if trajectory is not None and trajectory.steps == structure.horizon and worst <= 0
-    ]
-    if problem.mismatch is None or len(rollouts) < 2:
+    }
+    if problem.mismatch is None or len(whole) < 2:
         return {}
     assert structure.model is not None
     assert structure.controls is not None
     tube = Tube(structure.model, structure.controls, problem.mismatch, problem.sensors)
-    lengths = np.linalg.norm(np.diff([x for x, _ in rollouts], axis=0), axis=1)
-    for label, i in (("last tube", lengths.size - 1), ("longest step's tube", lengths.argmax())):
-        predicted = tube.predict(tube.baseline(rollouts[i][1]), rollouts[i + 1][0])
-        if np.isfinite(predicted.radius).all():
-            middle, radius = predicted.states, predicted.radius
-            tubes[label] = np.array([middle - radius, middle + radius])
+    assert problem.setup.plant is not None
+    paths = [j for j, limit in enumerate(problem.setup.plant.limits) if limit.of is not None]
+    numbers = np.array(list(whole))
+
+    def distances(i: int) -> Array:
+        return np.asarray(np.linalg.norm(history.x[numbers[numbers < i]] - history.x[i], axis=1))
+
+    longest = max(numbers[1:], key=lambda i: distances(i).min())
+    for label, i in (("last tube", numbers[-1]), ("longest step's tube", longest)):
+        on_bounds = np.flatnonzero(history.constraints[i, : structure.model.rows.step.size] == 0)
+        for origin in numbers[distances(i).argsort()[:ORIGINS]]:
+            baseline = tube.baseline(whole[origin], tube.sensors.noise)
+            predicted = tube.predict(baseline, history.x[i], on_bounds.tolist())
+            if predicted.proved:
+                tubes[label] = _edges(predicted, paths)
+                break
     return tubes
+
+
+def _edges(predicted: Prediction, paths: list[int]) -> Array:
+    """Of the states, and then of these limits' quantities, which have no value at the start."""
+    states = np.array([predicted.states - predicted.radius, predicted.states + predicted.radius])
+    limits = np.array([predicted.low, predicted.high])[..., paths]
+    return np.dstack([states, np.pad(limits, ((0, 0), (1, 0), (0, 0)), constant_values=np.nan)])

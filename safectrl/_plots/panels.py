@@ -12,10 +12,11 @@ from safectrl._core.arrays import Array
 from safectrl._plots.curves import LIMIT, Curve, Style
 
 MAX_PANELS = 24  # more cannot be read, and their layout takes minutes
-# The last tube of a run that has converged is thinner than a line, and shows by its edge.
+# The last tube of a converged run, or any tube of a state that the model gets right, is thinner
+# than a line, and shows by its edge.
 TUBES: list[Style] = [
     {"facecolor": "gold", "edgecolor": "gold", "linewidth": 4, "alpha": 0.7, "zorder": 1.5},
-    {"facecolor": "tab:cyan", "linewidth": 0, "alpha": 0.25},
+    {"color": "tab:cyan", "linewidth": 1, "alpha": 0.3},
 ]
 
 
@@ -57,13 +58,15 @@ class Panel:
 
 
 def panels_of(signals: Signals, curves: Sequence[Curve], tubes: Mapping[str, Array]) -> list[Panel]:
+    def edges(i: int) -> dict[str, Array]:
+        return {label: tube[..., i] for label, tube in tubes.items() if i < tube.shape[-1]}
+
     states = (
-        Panel(s, [c.states[:, i] for c in curves], {k: tube[..., i] for k, tube in tubes.items()})
-        for i, s in enumerate(signals.states)
+        Panel(s, [c.states[:, i] for c in curves], edges(i)) for i, s in enumerate(signals.states)
     )
     paths = (
-        Panel(s, [np.append(np.nan, s.from_constraints(c.constraints)) for c in curves], {})
-        for s in signals.paths
+        Panel(s, [np.append(np.nan, s.from_constraints(c.constraints)) for c in curves], edges(i))
+        for i, s in enumerate(signals.paths, len(signals.states))
     )
     inputs = (
         Panel(s, [c.inputs[:, j] for c in curves], {}, held=True)

@@ -58,3 +58,26 @@ def test_list_says_what_certifies_each_plant(cli):
     certified_by = cli("list --json").data["certified_by"]
     assert certified_by["safectrl/TwoState-v0"] == ["mismatch", "constants"]
     assert certified_by["safectrl/Crane-v0"] == ["mismatch"]
+
+
+@pytest.mark.parametrize(("flags", "known"), [("", True), ("--noise 1e-3", False)])
+def test_run_and_show_draw_the_gap_where_the_optimum_is_known(cli, drawn, flags, known):
+    cli(f"run cart.py --max-evals 3 --out a {flags}")
+    cli("show a")
+    assert ["gap to IPOPT of the best safe rollout" in figure for figure in drawn] == [known] * 2
+
+
+def test_the_template_is_certified_and_its_tubes_keep_the_limit(cli, drawn):
+    assert cli("run cart.py --out a --json").data["certified"]
+    with np.load("a/figure.npz") as saved:
+        for label in ("last tube", "longest step's tube"):
+            assert 0.7 < np.abs(saved[label][..., 1]).max() < 0.8
+
+
+def test_a_path_limit_has_its_tube(cli, drawn):
+    cli("run Quadrotor-v0 --max-evals 2 --out a")
+    panel = drawn[0]["distance (m)"]
+    low, high = np.load("a/figure.npz")["last tube"][:, 1:, -1]
+    distance = panel.lines[1].get_ydata()[1:]
+    assert len(panel.collections) == 2
+    assert ((low > 0.6) & (low <= distance) & (distance <= high)).all()
