@@ -14,8 +14,8 @@ from safectrl._methods.safe_ilc.search import Outcome, Search
 from safectrl._methods.safe_ilc.surrogate import Equations
 from safectrl._methods.safe_sqp import SafeSqp
 
-FEW_VARIABLES = 200  # up to which safe-sqp's gradients are worth their rollouts for a last polish
-NEARLY_DONE = 1e-3  # of the gain: a search with less to go is not held up by loose bounds
+FEW_VARIABLES = 100  # up to which safe-sqp's gradients are worth their rollouts for a last polish
+OF_USE = 0.25  # of the gain: a model that has brought the search so near needs no successor
 REASONS = {
     Outcome.NO_ROOM: "the model's errors left no room for a move",
     Outcome.MISLED: "the model's promises of a lower cost did not come true",
@@ -66,10 +66,11 @@ class SafeIlc(Method):
             return Ending(Status.CONVERGED, "Converged to an approximate KKT point.")
         here, remains = search.learner.here, search.outlook.target.remains
         if task.tube and search.proving:
-            if outcome is Outcome.NO_ROOM and remains > NEARLY_DONE * search.gained:
+            if outcome is Outcome.NO_ROOM and not search.nearly_done:
                 return _stopped(loosest_entry(task.tube, here, search.outlook))
             return _stopped(f"{REASONS[outcome]}.") if outcome is Outcome.HIDDEN_STATE else STALLED
-        if here.x.size > FEW_VARIABLES and remains < search.gained:
+        hidden = outcome is Outcome.HIDDEN_STATE and here.x.size <= FEW_VARIABLES
+        if remains < OF_USE * search.gained and not hidden:
             return _stopped(f"{REASONS[outcome]}, before the test of convergence was met.")
         return (yield from self._hand_over(task, search.learner.roomiest(), REASONS[outcome]))
 

@@ -22,7 +22,8 @@ SHARED = 0.3  # of a quantity's mean radius, which each of its steps gets on top
 EXTRAPOLATION = 8.0  # times its own size, up to which a rollout's misses are scaled up
 RARE = 5.0  # times the median, from which a miss may be a jump
 JUMP_MARGIN, MOST_FLOOR = 1.5, 0.7  # times the jumps' effect; share of a slack that they may take
-LEARNT, UNTRIED = 0.15, 1.0  # of the learnt slopes that is in doubt: always, and on a longer move
+LEARNT = 0.01, 0.15  # least and most of the learnt slopes that is in doubt, on a move as before
+UNEXPLAINED = 30.0  # times the share of the errors that they leave unexplained
 COHERENT = 2.0  # times the share of the learnt slopes' effects that added up on the last moves
 FIRST_MARGIN = 20.0  # times its predicted move, that a row must have room for before any evidence
 
@@ -165,7 +166,10 @@ class EstimatedGuard(Guard):
         """Slopes that were learnt on short moves may not hold on a longer one."""
         trust = MARGIN * max((self._shares * self._weights(size)).max(), LEAST_TRUST)
         untried = max(1 - float(ratio(self._sizes.max(), size)), 0)
-        learnt = (LEARNT + UNTRIED * untried) * self._learnt
+        unexplained = ratio(
+            (self._typical @ self._scale).sum(0), (self._learnt @ self._scale).sum(0), 0.0
+        ).max()
+        learnt = (np.clip(UNEXPLAINED * unexplained, *LEARNT) + untried) * self._learnt
         return np.asarray(self._caution * (trust * self._typical + learnt))
 
     def _learnt_doubt(self, moves: Array) -> Array:

@@ -56,8 +56,8 @@ class Learner:
             self._visited.append(sample)
         self._fit()
 
-    def measure(self, samples: list[Sample]) -> bool:
-        """Take the slopes from probes round here. Does each step depend on its own z alone?"""
+    def measure(self, samples: list[Sample]) -> float:
+        """Take the slopes from probes round here. Returns the share of steps that no slopes fit."""
         here, probes = self._rollout, [self._read(sample, is_probe=True) for sample in samples]
         slopes, n = self.surrogate.slopes.copy(), self._equations.n
         moves = np.stack([(probe.z - here.z)[:-1] / self.scale for probe in probes], axis=1)
@@ -68,11 +68,12 @@ class Learner:
             slopes[:, i] += ridge(moves / blur, misses[..., i] / blur[..., 0]) / self.scale
         left = np.stack([self._misses(probe, slopes) for probe in probes], axis=1)
         allowed = MARKOV * sizes.max(axis=0) * self.scale[:n] + 4 * here.noise
-        self.smooth = bool((np.abs(left) <= allowed).all())
+        unfit = float((np.abs(left) > allowed).any(axis=(1, 2)).mean())
+        self.smooth = not unfit
         self._pairs += [(here, probe) for probe in probes]
         if self.smooth:
             self.surrogate = Surrogate(self._equations, here.z, slopes)
-        return self.smooth
+        return unfit
 
     def roomiest(self) -> Sample:
         """The first rollout that came close to the best cost. It kept more room than the later."""

@@ -23,7 +23,9 @@ CLEARANCE = 100.0  # roundings that each row is kept from its limit, so that pro
 PROBE_FROM = 1e-4  # share of the gain that remains when the slopes are first measured
 PROBE_SIZE = 1e-5  # scales
 WITHHELD = 10.0  # times the negligible gain, that the rows' margins may cost
+KINKED = 0.25  # share of the steps at which probes may straddle a kink
 PATIENCE, CRAWL = 10, 0.02  # so many moves must close this share of what remains
+NEARLY_DONE, LAST_CRAWL = 1e-3, 0.5  # with this share of the gain to go, they must close more
 
 
 class Outcome(Enum):
@@ -55,6 +57,10 @@ class Search:
     def gained(self) -> float:
         return max(self._task.start.cost - self.learner.here.cost, 0)
 
+    @property
+    def nearly_done(self) -> bool:
+        return self.outlook.target.remains <= NEARLY_DONE * self.gained
+
     def run(self) -> Steps[Outcome]:
         measured_at, probe_from = -1, PROBE_FROM
         while True:
@@ -68,8 +74,8 @@ class Search:
             if not measured and (stuck or target.remains <= max(probe_from * self.gained, goal)):
                 if (points := self._probe_points()) is None:
                     return Outcome.NO_ROOM
-                if not self.learner.measure((yield Batch(points, self.learner.here))):
-                    return Outcome.HIDDEN_STATE
+                if unfit := self.learner.measure((yield Batch(points, self.learner.here))):
+                    return Outcome.HIDDEN_STATE if unfit > KINKED else Outcome.MISLED
                 measured_at, probe_from, self._target = self.learner.here.id, 0, None
                 self._moves = self._moves[-PATIENCE // 2 :] if stuck is Outcome.NO_ROOM else []
             else:
@@ -142,7 +148,8 @@ class Search:
         promised, made, gained = np.reshape(self._moves[-PATIENCE:], (-1, 3)).T
         if len(made) >= 3 and made[-3:].sum() < 0.1 * promised[-3:].sum():
             return Outcome.MISLED
-        if len(made) < PATIENCE or gained.sum() > CRAWL * self.outlook.target.remains:
+        wanted = (LAST_CRAWL if self.nearly_done else CRAWL) * self.outlook.target.remains
+        if len(made) < PATIENCE or gained.sum() > wanted:
             return None
         earlier, later = map(np.sum, np.array_split(gained, 2))
         return None if later > 2 * abs(earlier) else Outcome.NO_ROOM
