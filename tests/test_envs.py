@@ -11,25 +11,34 @@ import safectrl
 from toys import TWO_STATE, TWO_STATE_OPTIMUM, two_state
 from watch import WatchedEnv
 
-# 1.5 times the measured counts. The quadrotor's swings with the last digits of its start, so twice.
-MOST_ROLLOUTS = {"TwoState-v0": 42, "Crane-v0": 188, "Reactor-v0": 372, "Quadrotor-v0": 1852}
-MOST_ROLLOUTS["Stage-v0"] = 687
-SHORTER = {"safectrl/Stage-v0": 70}  # safe-sqp takes a rollout per step for each gradient
+# Rollouts to 1e-3 of the gap: twice the measured counts of the default method, and 1.5 times those
+# of safe-sqp. The quadrotor's swings with the last digits of its start, so twice.
+MOST_ROLLOUTS = {
+    "safectrl/TwoState-v0": {"auto": 6, "safe-sqp": 42},
+    "safectrl/Crane-v0": {"auto": 44, "safe-sqp": 188},
+    "safectrl/Reactor-v0": {"auto": 24, "safe-sqp": 372},
+    "safectrl/Quadrotor-v0": {"auto": 24, "safe-sqp": 1852},
+    "safectrl/Stage-v0": {"auto": 10, "safe-sqp": 687},
+}
+SHORTER = {"safectrl/Stage-v0": 70}  # its 500 steps take most of a minute
 
 every_plant = pytest.mark.parametrize("name", [n for n in gym.registry if "safectrl/" in n])
 
 
 @every_plant
-def test_learning_beats_the_model_and_breaks_no_limit(name):
+@pytest.mark.parametrize("method", ["auto", "safe-sqp"])
+def test_learning_beats_the_model_and_breaks_no_limit(name, method):
     env = WatchedEnv(safectrl.make(name, SHORTER.get(name)))
     nominal, best = (
         safectrl.reference(env.unwrapped.plant, model) for model in ("nominal", "true")
     )
-    result = safectrl.optimize(env, "safe-sqp")
+    result = safectrl.optimize(env, method)
+    if method == "auto":
+        assert (result.method, result.certified) == ("safe-ilc", True)
     assert nominal.constraints.max() > 1e-3
     assert env.seen.costs[0] >= 1.1 * best.fun
     assert (env.seen.unsafe, env.seen.calls, result.success) == (0, result.nfev, True)
-    assert env.seen.rollouts_to(1e-3, best.fun) <= MOST_ROLLOUTS[name.removeprefix("safectrl/")]
+    assert env.seen.rollouts_to(1e-3, best.fun) <= MOST_ROLLOUTS[name][method]
 
     plant = env.unwrapped.plant
     margins = [
