@@ -43,7 +43,10 @@ def run_entry_points(code):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```" in text_of(p)], ids=lambda p: p.name)
 def test_the_samples_run(page, tmp_path, monkeypatch):
-    """In order and in one folder. A block with a title is a file for the later ones."""
+    """In order and in one folder. A block with a title is a file for the later ones.
+
+    A text block is output, or a formula.
+    """
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     names, blocks = {"__name__": __name__}, BLOCK.findall(text_of(page))
@@ -53,7 +56,7 @@ def test_the_samples_run(page, tmp_path, monkeypatch):
         for language, title, code in blocks:
             if title:
                 Path(title).write_text(code, encoding="utf-8")
-            else:
+            elif language != "text":
                 runners[language](code)
 
 
