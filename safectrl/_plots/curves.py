@@ -17,7 +17,7 @@ FIXED_STYLES: dict[str, Style] = {
     "nominal plan": {"color": "tab:brown", "linestyle": "-."},
     "IPOPT": {"color": "black", "linestyle": "--", "linewidth": 1},
 }
-COLOURS = [f"C{index}" for index in (0, 1, 2, 4, 9, 6, 8)]  # Matplotlib's, less those above
+COLOURS = [f"C{index}" for index in (0, 1, 2, 4, 6, 8, 9)]  # Matplotlib's, less those above
 
 
 @dataclass(frozen=True)
