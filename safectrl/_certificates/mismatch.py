@@ -8,6 +8,7 @@ import numpy as np
 from safectrl._certificates.protocol import Refutation, Verdict
 from safectrl._certificates.tube import Baseline, Prediction, Tube
 from safectrl._core.arrays import Array, Mask, ratio
+from safectrl._core.mismatch import MismatchBounds
 from safectrl._core.problem import Problem
 from safectrl._core.sample import Sample
 
@@ -66,9 +67,10 @@ class MismatchCertificate:
         return {}  # a tube rests on one rollout alone
 
     def enlarged(self, factor: float) -> Self:
-        return type(self)(
-            self.tube.with_mismatch(self.tube.mismatch.widened(factor)), self._problem
-        )
+        return self.with_mismatch(self.tube.mismatch.widened(factor))
+
+    def with_mismatch(self, mismatch: MismatchBounds) -> Self:
+        return type(self)(self.tube.with_mismatch(mismatch), self._problem)
 
     def held(self, origin: Sample, sample: Sample) -> bool:
         """Did a rollout's measured states and inputs stay in its tube?

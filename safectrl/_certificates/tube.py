@@ -100,6 +100,13 @@ class Tube:
         self._dynamics, self._limits = _Bounded(model.dynamics), _Bounded(model.quantities)
         self._walk = Stepwise(derived(model.dynamics, self._walk_of))
 
+    @property
+    def repeats(self) -> bool:
+        """Are the same inputs said to give the same readings?"""
+        return not (
+            self.mismatch.varies.any() or self.sensors.noise.any() or self.sensors.start.any()
+        )
+
     def with_mismatch(self, mismatch: MismatchBounds) -> Self:
         """The tube of ranges that have the same middles, and other widths."""
         other = copy(self)

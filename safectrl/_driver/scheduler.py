@@ -209,7 +209,9 @@ class Scheduler:
         """Begin to prove rollouts afresh, from bounds that are `caution` times as wide."""
         envelope = self._log.assumptions.envelope(self._log.m or 0).enlarged(caution)
         tube = self._tube and self._tube.enlarged(caution)
-        self._certificate: Certificate = Either(envelope, tube) if tube else envelope
+        self._certificate: Certificate = tube or envelope
+        if tube and tube.tube.repeats:  # as L and M assume
+            self._certificate = Either(envelope, tube)
         return envelope, tube
 
     def _restart(self, caution: float = 1.0, repeats: int = 1) -> None:

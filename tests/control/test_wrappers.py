@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import gymnasium as gym
 import numpy as np
 import pytest
-from boiler import Boiler
 from gymnasium import wrappers
 
+from boiler import Boiler
 from safectrl import Limit, Plant, RolloutOracle, SensorNoise, make, optimize
 from toys import cart
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from safectrl._certificates.mismatch import MismatchCertificate
-from safectrl._core.arrays import Array, first, ratio
+from safectrl._certificates.tube import Prediction
+from safectrl._core.arrays import Array, ratio
 from safectrl._core.mismatch import MismatchBounds
 from safectrl._core.sample import Sample
 from safectrl._methods.safe_ilc.step import Outlook
@@ -19,19 +21,27 @@ def why_no_start(certificate: MismatchCertificate, start: Sample) -> str:
     """Why nothing can be proved from this rollout; empty if something can."""
     tube, baseline = certificate.tube, certificate.baseline(start)
     low, high = tube.extent(baseline)
-    if not np.isfinite(low + high).all():
-        return _no_bound(int(np.isfinite(low + high).all(axis=1).argmin()))
-    if (outside := tube.outside(low, high)).any():
+    if np.isfinite(low + high).all() and (outside := tube.outside(low, high)).any():
         step, state = np.argwhere(outside)[0]
         return (
             f"at step {step} the start may leave {tube.mismatch.entry('within', state)}: it lies "
             f"in ({low[step, state]:.3g}, {high[step, state]:.3g}). State the mismatch over a "
             f"wider range, {WITHOUT}"
         )
-    radius = certificate.predict(start, start.x).radius
-    if (k := first(~np.isfinite(radius.sum(axis=1)))) is not None:
-        return _no_bound(k)
-    return ""
+
+    def bounded_steps(mismatch: MismatchBounds) -> int:
+        radius = _tube_of(certificate, mismatch, start, start.x).radius
+        return int(np.isfinite(radius.sum(axis=1)).sum())
+
+    if (steps := bounded_steps(tube.mismatch)) > len(low):
+        return ""
+    entries = {name: bounded_steps(other) for name, other in _narrowed(tube.mismatch, 1e-3)}
+    if entries and entries[best := max(entries, key=entries.__getitem__)] > steps:
+        return f"the stated mismatch is too loose for the tube to have a bound. Tighten {best}, {WITHOUT}"
+    return (
+        f"the tube has no bound from step {steps} on. The model may jump there, or be too sharply "
+        f"curved or unstable for the stated ranges. Smooth it, search over a Feedback, {WITHOUT}"
+    )
 
 
 def held_by_within(certificate: MismatchCertificate, outlook: Outlook) -> str:
@@ -52,45 +62,36 @@ def held_by_within(certificate: MismatchCertificate, outlook: Outlook) -> str:
 
 def loosest_entry(certificate: MismatchCertificate, origin: Sample, outlook: Outlook) -> str:
     """The entry whose halving thins the tube most where the slack is least."""
-    tube, here = certificate.tube, outlook.guard.here
-    assert origin.trajectory is not None
-    trajectory, slack = origin.trajectory, -origin.constraints
-    point = here.equations.embed(here.towards(outlook.target.path, TRIAL).point)
+    tube, rows = certificate.tube, certificate.tube.model.rows
+    point = outlook.guard.here.towards(outlook.target.path, TRIAL).point
 
     def crowding(mismatch: MismatchBounds) -> float:
-        other = tube.with_mismatch(mismatch)
-        baseline = other.baseline(
-            trajectory, certificate.baseline(origin).error[:, : here.equations.n]
-        )
-        bounds = other.predict(baseline, point)
-        widths = (bounds.high - bounds.low)[tube.model.rows.step, tube.model.rows.limit]
-        return float(np.nan_to_num(ratio(widths, slack, 0.0), nan=np.inf).max(initial=0))
+        bounds = _tube_of(certificate, mismatch, origin, point)
+        shares = ratio((bounds.high - bounds.low)[rows.step, rows.limit], -origin.constraints, 0.0)
+        return float(np.nan_to_num(shares, nan=np.inf).max(initial=0))
 
-    entries = {entry: crowding(halved) for entry, halved in _halved(tube.mismatch)}
-    which = (
-        f"Tighten {min(entries, key=entries.__getitem__)} first"
-        if entries
-        else "Start further from the limits"
-    )
+    which = "Start further from the limits"
+    if entries := {name: crowding(other) for name, other in _narrowed(tube.mismatch, 0.5)}:
+        which = f"Tighten {min(entries, key=entries.__getitem__)} first"
     return (
         f"the stated mismatch is too loose to prove a move of any use. {which}. A feedback "
         f"(over=Feedback()) also thins the tube; {WITHOUT}"
     )
 
 
-def _halved(mismatch: MismatchBounds) -> Iterator[tuple[str, MismatchBounds]]:
-    half = mismatch.widened(0.5)
+def _narrowed(mismatch: MismatchBounds, share: float) -> Iterator[tuple[str, MismatchBounds]]:
+    """Each entry's name, and the mismatch in which it has only this `share` of its width."""
+    narrow = mismatch.widened(share)
     for kind in ("slope", "size", "varies"):
         stated: Array = getattr(mismatch, kind)
         widths = stated if kind == "varies" else stated[1] - stated[0]
         for index in np.argwhere(widths > 0):
-            changed = stated.copy()
-            changed[..., *index] = getattr(half, kind)[..., *index]
-            yield mismatch.entry(kind, *index), replace(mismatch, **{kind: changed})  # type: ignore[arg-type]
+            changed: Any = {kind: stated.copy()}
+            changed[kind][..., *index] = getattr(narrow, kind)[..., *index]
+            yield mismatch.entry(kind, *index), replace(mismatch, **changed)
 
 
-def _no_bound(step: int) -> str:
-    return (
-        f"the tube has no bound from step {step} on. The model may jump there, or be too sharply "
-        f"curved or unstable for the stated ranges. Smooth it, search over a Feedback, {WITHOUT}"
-    )
+def _tube_of(
+    certificate: MismatchCertificate, mismatch: MismatchBounds, origin: Sample, point: Array
+) -> Prediction:
+    return certificate.with_mismatch(mismatch).predict(origin, point)

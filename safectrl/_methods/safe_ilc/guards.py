@@ -16,7 +16,7 @@ from safectrl._core.sample import Sample
 from safectrl._methods.safe_ilc.surrogate import Path
 
 # Of the estimated tube:
-MARGIN = 3.0  # times the worst miss on record
+MARGIN = 4.0  # times the worst miss on record
 LEAST_TRUST = 0.15  # of the tube in which every step's error is typical, and all of them add up
 SHARED = 0.3  # of a quantity's mean radius, which each of its steps gets on top of its own
 EXTRAPOLATION = 8.0  # times its own size, up to which a rollout's misses are scaled up
