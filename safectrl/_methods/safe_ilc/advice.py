@@ -37,7 +37,7 @@ def why_no_start(certificate: MismatchCertificate, start: Sample) -> str:
         return ""
     entries = {name: bounded_steps(other) for name, other in _narrowed(tube.mismatch, 1e-3)}
     if entries and entries[best := max(entries, key=entries.__getitem__)] > steps:
-        return f"the stated mismatch is too loose for the tube to have a bound. Tighten {best}, {WITHOUT}"
+        return f"the stated mismatch leaves the tube without a bound. Tighten {best}, {WITHOUT}"
     return (
         f"the tube has no bound from step {steps} on. The model may jump there, or be too sharply "
         f"curved or unstable for the stated ranges. Smooth it, search over a Feedback, {WITHOUT}"
