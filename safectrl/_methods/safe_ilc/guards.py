@@ -25,6 +25,7 @@ JUMP_MARGIN, MOST_FLOOR = 1.5, 0.7  # times the jumps' effect; share of a slack 
 LEARNT = 0.01, 0.15  # least and most of the learnt slopes that is in doubt, on a move as before
 UNEXPLAINED = 30.0  # times the share of the errors that they leave unexplained
 COHERENT = 2.0  # times the share of the learnt slopes' effects that added up on the last moves
+UNMET = 0.2  # of a long move, kept for errors of a kind that no rollout has met yet
 FIRST_MARGIN = 20.0  # times its predicted move, that a row must have room for before any evidence
 
 
@@ -148,10 +149,12 @@ class EstimatedGuard(Guard):
 
     def _first_radius(self, path: Path) -> Array:
         """With no evidence, a quantity may move many times as far as it is expected to."""
-        moves = self._at_rows(
-            np.abs(path.outputs - self.here.outputs).max(axis=0) + 0 * path.outputs
-        )
-        return np.where(depends_on_state(self.here), FIRST_MARGIN * self._caution * moves, 0)
+        return FIRST_MARGIN * self._caution * self._farthest(path)
+
+    def _farthest(self, path: Path) -> Array:
+        """For each uncertain row, the longest move that its quantity makes at any step."""
+        moves = np.abs(path.outputs - self.here.outputs).max(axis=0)[path.equations.rows.limit]
+        return np.where(depends_on_state(self.here), moves, 0)
 
     def _radius(self, path: Path) -> Array:
         size, moves = self._size(path.deviations), np.abs(path.deviations[:-1, :, None])
@@ -160,7 +163,8 @@ class EstimatedGuard(Guard):
         last = self._at_rows(np.abs(path.normals[..., : path.equations.n]) @ peak)
         jumps = self._jumps * np.sqrt(np.minimum(ratio(size, self._sizes, 0.0), 1))
         tube = self._shape(path, self._doubt(size) @ moves) + last
-        return np.asarray(tube[:, 0] + np.maximum(jumps.max(axis=1) - self._floor, 0))
+        unmet = UNMET * self._caution * np.sqrt(min(size, 1)) * self._farthest(path)
+        return np.asarray(tube[:, 0] + unmet + np.maximum(jumps.max(axis=1) - self._floor, 0))
 
     def _doubt(self, size: float) -> Array:
         """Slopes that were learnt on short moves may not hold on a longer one."""
