@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from safectrl._files.numerals import Cell, is_number, value_of
+from safectrl._files.text import Cell, is_number, value_of
 
 CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:\.\d+)?)")
 # Rounded times such as 0.33, 0.67, 1.00 are even only to a few percent.

@@ -1,4 +1,4 @@
-"""An input sequence saved by numpy.save."""
+"""Arrays saved by NumPy."""
 
 import io
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safectrl._core.arrays import Array
-from safectrl._files.expected import Expected
+from safectrl._files.columns import Expected
 
 NPY_MAGIC = b"\x93NUMPY"
 RESAVE = "save it again with numpy.save(path, numpy.asarray(inputs, dtype=float))"
