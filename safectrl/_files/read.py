@@ -4,11 +4,13 @@ import csv
 import io
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import islice
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from safectrl._core.arrays import Array
 from safectrl._files.binary import NPY_MAGIC, read_npy
@@ -129,3 +131,40 @@ def within_size(text: str, expected: Expected) -> str:
             f"more than {most:,} cells; write only {expected.horizon} rows of {expected.listed}"
         )
     return text
+
+
+@dataclass(frozen=True)
+class Log:
+    """What a rig measured in one rollout."""
+
+    states: Array  # (steps + 1, states); steps is below the horizon if the log stops early
+    inputs: Array | None  # (steps, inputs) as applied, if the log has them
+    between: Array  # (rows, states) measured between the steps
+    between_steps: NDArray[np.intp]  # (rows,) the step in which each of those lies
+
+
+def read_log(
+    path: str | PathLike[str],
+    states: Sequence[str],
+    inputs: Sequence[str],
+    horizon: int,
+    dt: float | None,
+    units: Sequence[str] | None = None,
+) -> Log:
+    """The log in a CSV file. `units` are those of the states, then those of the inputs."""
+    expected = Expected(tuple(states), horizon + 1, tuple(units or ())[: len(states)])
+    try:
+        text = decode(_contents(Path(path)))
+        body, columns, _ = _detected(text, expected)
+        if not 0 < len(body) <= horizon + 1:
+            raise ValueError(f"{len(body)} rows; write {horizon + 1}, the start included")
+        measured = np.array([[value_of(row.cell(c)) for c in columns] for row in body])
+        applied = None
+        of_inputs = Expected(tuple(inputs), horizon + 1, ())
+        if find_header(split_rows(text, expected), of_inputs):
+            body, columns, _ = _detected(text, of_inputs)
+            cells = [[value_of(row.cell(c)) for c in columns] for row in body[:-1]]
+            applied = np.reshape(cells, (-1, len(inputs)))
+    except ValueError as error:
+        raise ValueError(" ".join(f"{path}: {error}".splitlines())) from None
+    return Log(measured, applied, measured[:0], np.zeros(0, np.intp))
