@@ -50,14 +50,14 @@ def _each_overshoot(plant: Plant, inputs: Array) -> Iterator[Overshoot]:
         for row, values in zip(rows, model.limits[k](within, inputs[k]).full(), strict=True):
             if k == 0 and values[0] > 0:
                 continue  # the initial state may lie outside a limit
-            bound = _bound_within(plant, row)
+            bound = bound_within(plant, row)
             excess = np.nan_to_num(values, nan=-np.inf) - row.sign * (bound - row.bound)
             if (peak := float(excess.max())) > ROUNDING * abs(bound):
                 time = k * plant.dt + int(excess.argmax()) * interval
                 yield Overshoot(plant.limits[row.limit].name, bound, peak, time)
 
 
-def _bound_within(plant: Plant, row: Constraint) -> float:
+def bound_within(plant: Plant, row: Constraint) -> float:
     """The looser of the bounds at the two ends of the row's step; infinite if one has none."""
     before = built(plant).bands[row.limit][int(row.sign > 0), max(row.step - 1, 0)]
     return float(row.sign * max(row.sign * before, row.sign * row.bound))
