@@ -117,12 +117,12 @@ class GymnasiumRig(Instrument):
         tripped, missed = self._trip(episode), setup.horizon - len(episode.inputs)
         self.ended_early |= bool(tripped and missed)
         count = setup.constraint_steps.size
-        declared = _filled(episode.declared_rows(), count if setup.rig_plant else 0, bool(tripped))
+        declared = filled(episode.declared_rows(), count if setup.rig_plant else 0, bool(tripped))
         size = 0
         if missed or episode.terminated:
             expected = count if setup.simulated else max(episode.widths) * setup.horizon
             size = expected if self._baseline.size is None else self._baseline.size - declared.size
-        values = np.append(declared, _filled(episode.rows, size, bool(tripped)))
+        values = np.append(declared, filled(episode.rows, size, bool(tripped)))
         if tripped:  # so that the values alone show it, though no step was missed
             values[-1:] = np.maximum(values[-1:], NOT_REACHED)
         single = uses_float32(setup.env)
@@ -176,7 +176,7 @@ def _constraint_steps(setup: Setup, episode: Episode, size: int) -> Array:
     return np.append(known, np.minimum(rest, setup.horizon - 1))
 
 
-def _filled(rows: list[Array], size: int, tripped: bool) -> Array:
+def filled(rows: list[Array], size: int, tripped: bool) -> Array:
     """The rows in a line, made up to `size`. An episode that is done holds its last values."""
     values = np.concatenate([np.zeros(0), *rows])
     last = next((row for row in reversed(rows) if row.size), np.array([-NOT_REACHED]))
