@@ -13,10 +13,12 @@ from safectrl._plants import registry as _registry
 from safectrl._plants.declaration import Plant
 from safectrl._plants.limit import Limit
 from safectrl._plants.registry import make
+from safectrl._rigs.fmu import FMUEnv
 from safectrl._rigs.sensor_noise import SensorNoise
 
 __all__ = [
     "ControlResult",
+    "FMUEnv",
     "Feedback",
     "History",
     "Knots",

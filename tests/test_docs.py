@@ -12,6 +12,7 @@ from unittest.mock import patch
 import pytest
 
 import safectrl
+from cart_fmu import build
 from safectrl._cli import main
 from safectrl._methods import METHODS
 from safectrl._plants.registry import GROUP, make_installed
@@ -52,6 +53,8 @@ def test_the_samples_run(page, tmp_path, monkeypatch):
     names, blocks = {"__name__": __name__}, BLOCK.findall(text_of(page))
     runners = {"python": lambda code: exec(code, names), "sh": run_shell, "toml": run_entry_points}
     assert 2 * len(blocks) == text_of(page).count("```")
+    if "cart.fmu" in text_of(page):
+        build("cart.fmu")
     with patch.dict(METHODS):
         for language, title, code in blocks:
             if title:

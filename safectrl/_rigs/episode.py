@@ -14,7 +14,7 @@ from safectrl._core.model import Controller
 from safectrl._core.reading import InvalidReading
 from safectrl._core.trajectory import Trajectory
 from safectrl._plants.readings import limit_values
-from safectrl._rigs.layers import Env, Step, depth_of, intercepted, layers, seen_from
+from safectrl._rigs.layers import ABORTED, Env, Step, depth_of, intercepted, layers, seen_from
 from safectrl._rigs.sensor_noise import SensorNoise
 from safectrl._rigs.setup import Setup
 
@@ -47,6 +47,7 @@ class Episode:
         self.rows: list[Array] = []
         self.widths: list[int] = []
         self.cost, self.terminated = 0.0, False
+        self.aborted = ""  # why the last step failed, if it did
         self._at_rig: list[tuple[Array, Array]] = []  # each input there, and the state it led to
         self._guarded_steps = 0
         self._modelled: list[Array] = []  # the states at the layer that the model describes
@@ -95,7 +96,8 @@ class Episode:
         self.widths.append(sum(row.size for row in self.rows[known:]))
         self.costs.append(-float(reward))
         self.cost, self.terminated = self.cost + self.costs[-1], bool(terminated)
-        return bool(terminated or truncated)
+        self.aborted = info.get(ABORTED, "") if isinstance(info, dict) else ""
+        return bool(terminated or truncated or self.aborted)
 
     @contextmanager
     def _listening(self, guarded_depth: int) -> Iterator[None]:

@@ -133,6 +133,8 @@ class GymnasiumRig(Instrument):
         """How the episode ended, if that makes it unsafe."""
         step = len(episode.inputs) - 1
         early = len(episode.inputs) < self._horizon
+        if episode.aborted:
+            return f"step {step} was aborted: {episode.aborted}"
         if not episode.terminated:
             return f"the episode was truncated at step {step}" if early else ""
         if self._on_termination == "done":

@@ -13,6 +13,8 @@ from safectrl._rigs.sensor_noise import SensorNoise
 
 Step = Callable[[Any], Any]
 
+ABORTED = "rollout_aborted"  # the entry of a step's info that says why the step failed
+
 # These hand on each step's action, observation and reward as they are, but for sensor noise.
 TRANSPARENT = (
     gym.wrappers.OrderEnforcing,

@@ -15,6 +15,7 @@ from safectrl._plants.declaration import Plant, as_sequence, built, common_band
 from safectrl._plants.limit import Constraint
 from safectrl._plants.registry import Source, make
 from safectrl._plants.simulator import PlantEnv
+from safectrl._rigs.fmu import check_plant
 from safectrl._rigs.layers import Env, layers, states_itself
 from safectrl._rigs.sensor_noise import noise_wrappers
 
@@ -241,6 +242,7 @@ def _plant(env: Env, constraints: Constraints | None) -> Plant | None:
             f"{len(plant.states)} states and take its {len(plant.inputs)} inputs, with no wrapper "
             f"that changes them. Its spaces have the shapes {sizes[0]} and {sizes[1]}."
         )
+    check_plant(env.unwrapped, plant, [*plant.states])
     return plant
 
 
