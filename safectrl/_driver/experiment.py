@@ -46,6 +46,10 @@ class Experiment:
         return self._scheduler.ending is not None
 
     @property
+    def ending(self) -> Ending | None:
+        return self._scheduler.ending
+
+    @property
     def awaited(self) -> list[int]:
         """The rollouts that the method is waiting for."""
         return list(self._scheduler.awaited)
@@ -62,6 +66,10 @@ class Experiment:
     def awaits(self, id: int) -> bool:
         """Ctrl-C can end the run while the method is at work, which then still asks for a batch."""
         return not self.ended and id in self._scheduler.awaited
+
+    def proves(self, id: int) -> bool:
+        """Is this pending rollout proved safe, from statements that nothing has contradicted?"""
+        return self._audit.proves(id) and not self._audit.progress.refuted
 
     def ask(self) -> dict[int, Array]:
         """The points that the run is waiting for, by id."""
