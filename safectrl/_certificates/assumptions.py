@@ -74,6 +74,12 @@ class Assumptions:
     def noisy(self) -> bool:
         return bool(self.noise.any() or self.noise_std.any())
 
+    @property
+    def rollouts_vary(self) -> bool:
+        """Are two rollouts at one point said to differ, in their states or in how those read?"""
+        sensors, varies = self.sensors, self.mismatch is not None and self.mismatch.varies.any()
+        return bool(varies or (sensors and (sensors.noisy or sensors.start.any())))
+
     def each(self, name: str, m: int) -> Array:
         """The named value for each of m constraints; infinite if it was not stated."""
         value = getattr(self, name)

@@ -5,13 +5,15 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from safectrl._cli import check, compare, listing, new, run, show
+from safectrl._cli import ask, check, compare, listing, new, run, show, tell
 from safectrl._cli.output import Output
 from safectrl._cli.streams import escape_what_cannot_be_encoded, private_stdout
 
 COMMANDS = {
     "list": listing,
     "run": run,
+    "ask": ask,
+    "tell": tell,
     "compare": compare,
     "new": new,
     "check": check,

@@ -2,22 +2,25 @@
 
 import json
 import re
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from safectrl._control.parameterisations import Feedback, Knots, Over
+from safectrl._control.sensing import sensors_of
 from safectrl._control.signals import Signals
 from safectrl._core.arrays import Array
-from safectrl._core.settings import ON_TERMINATION, ControlSettings
+from safectrl._core.settings import ON_TERMINATION, ON_VIOLATION, ControlSettings
 from safectrl._files import read_inputs
+from safectrl._methods import METHODS
 from safectrl._plants.declaration import as_steps
-from safectrl._rigs.sensor_noise import SensorNoise
+from safectrl._rigs.sensor_noise import SensorNoise, StateNoise
 from safectrl._rigs.setup import Setup
 
 
-def add_environment(parser: ArgumentParser) -> None:
-    parser.add_argument("env", metavar="ENV", help="an id from `safectrl list`, or a .py file")
+def add_environment(parser: ArgumentParser, metavar: str = "ENV") -> None:
+    parser.add_argument("env", metavar=metavar, help="an id from `safectrl list`, or a .py file")
     parser.add_argument("--start", metavar="FILE", help="safe inputs, as CSV or .npy")
     parser.add_argument("--horizon", metavar="N", type=int, help="steps per rollout")
     parser.add_argument(
@@ -31,12 +34,42 @@ def add_environment(parser: ArgumentParser) -> None:
     )
 
 
-def add_search(parser: ArgumentParser) -> None:
+def add_method(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--method",
+        default=ControlSettings.method,
+        help=f"{', '.join(METHODS)}; by default auto, which takes safe-ilc or safe-sqp",
+    )
+    add("--option", metavar="KEY=VALUE", action="append", default=[], help="one of the method's")
+    add(
+        "--on-violation",
+        choices=ON_VIOLATION,
+        default=ControlSettings.on_violation,
+        help="after an unsafe rollout: stop (the default), or enlarge the constants and go on",
+    )
+
+
+def add_rig(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("what the rig is like").add_argument
+    add(
+        "--reset-tolerance",
+        metavar="E",
+        type=per_state,
+        default=ControlSettings.reset_tolerance,
+        help="how far any state's start may differ from the first rollout's",
+    )
+    add("--resolution", metavar="STEP", type=float, help="to which the rig rounds each input")
+
+
+def add_search(parser: ArgumentParser, feedback: bool = True) -> None:
     group = parser.add_argument_group("the search")
     over = group.add_mutually_exclusive_group().add_argument
     over("--knots", metavar="N", type=int, help="search over N held values per input")
     over("--spline", metavar="N", type=int, help="search over N knots of a cubic spline")
-    over("--feedback", action="store_true", help="search over v in u = Kx + v (nominal LQR)")
+    parser.set_defaults(feedback=False)
+    if feedback:
+        over("--feedback", action="store_true", help="search over v in u = Kx + v (nominal LQR)")
     add = group.add_argument
     add("--max-evals", metavar="N", type=int, help="the most rollouts to make")
     add("--no-nominal", action="store_true", help="make no use of the nominal model")
@@ -47,36 +80,63 @@ def add_search(parser: ArgumentParser) -> None:
     add("--no-constants", action="store_true", help="ignore the plant's constants and mismatch")
 
 
-def add_noise(parser: ArgumentParser) -> None:
+def add_noise(parser: ArgumentParser, simulated: bool = True) -> None:
     about = "A declared plant is a simulator, so the noise stated here is also added to it."
-    add = parser.add_argument_group("noise", about).add_argument
+    add = parser.add_argument_group("noise", about if simulated else None).add_argument
     add("--noise", metavar="E", type=float, help="bound on each measurement's error")
     add("--noise-std", metavar="S", type=float, help="standard deviation of Gaussian noise")
+    each = "a number, one per state, or NAME=VALUE pairs, with commas between"
+    add("--state-noise", metavar="E", type=per_state, help=f"bound on a state's error: {each}")
+    add("--state-noise-std", metavar="S", type=per_state, help="its standard deviation, likewise")
     add(
         "--confidence",
         metavar="P",
         type=float,
         default=ControlSettings.confidence,
-        help="for --noise-std (%(default)s)",
+        help="for a standard deviation (%(default)s)",
     )
-    add("--add-noise", action="store_true", help="add that noise to any other environment too")
+    if simulated:
+        add("--add-noise", action="store_true", help="add that noise to any other environment too")
 
 
 def load_setup(args: Namespace) -> Setup:
     if args.seed < 0:
         raise ValueError(f"--seed must be at least 0, got {args.seed}")
     horizon = None if args.horizon is None else as_steps(args.horizon, "horizon")
-    return Setup.of(args.env, horizon, seed=args.seed)
+    return Setup.of(args.env, horizon, seed=args.seed, noisy=_sensing(args).states_are_noisy)
 
 
 def with_noise(args: Namespace, setup: Setup) -> Setup:
-    stated = args.noise or args.noise_std
+    """The setup of a rehearsal, in which the stated noise is added to what is measured."""
+    stated = args.noise or args.noise_std or setup.noisy
     if args.add_noise and not stated:
-        raise ValueError("--add-noise needs --noise or --noise-std")
+        raise ValueError("--add-noise needs --noise or --noise-std, or the like for the states")
     if not (stated and (args.add_noise or setup.simulated)):
         return setup
+    if setup.noisy:
+        sensors = sensors_of(_sensing(args), setup)
+        noise, noise_std = map(setup.observations_of, (sensors.noise, sensors.noise_std))
+        return replace(setup, env=StateNoise(setup.env, noise, noise_std, args.seed), made=False)
     noisy = SensorNoise(setup.env, args.noise or 0, args.noise_std or 0, args.seed)
     return Setup.of(noisy, setup.horizon, seed=args.seed)
+
+
+def _sensing(args: Namespace) -> ControlSettings:
+    given = {name: getattr(args, name, None) for name in ("state_noise", "state_noise_std")}
+    return ControlSettings.among(given)
+
+
+def per_state(text: str) -> float | list[float] | dict[str, float]:
+    """A flag's value: 0.01, or 0.01,0.2, or position=0.01,speed=0.2."""
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    try:
+        if all(equals for _, equals, _ in pairs):
+            return {name.strip(): float(value) for name, _, value in pairs}
+        return [float(part) for part in text.split(",")] if len(pairs) > 1 else float(text)
+    except ValueError:
+        raise ArgumentTypeError(
+            f"give a number, one per state, or NAME=VALUE pairs, with commas between; got {text!r}"
+        ) from None
 
 
 def load_start(args: Namespace, setup: Setup) -> Array | None:

@@ -8,18 +8,21 @@ from pathlib import Path
 
 from safectrl._cli import arguments
 from safectrl._cli.between import between_steps, report_run, save_between
+from safectrl._cli.command import run_trials
 from safectrl._cli.output import Output, progress, went_well
-from safectrl._cli.stored import FIGURE, ILLUSTRATION, INPUTS, JOURNAL, load, save_inputs, save_plot
+from safectrl._cli.stored import FIGURE, INPUTS, JOURNAL, check_unused, has_answer, save_answer
 from safectrl._cli.workers import executor
 from safectrl._control.optimize import optimize_with
 from safectrl._control.problem import ControlProblem
 from safectrl._control.reference import reference
 from safectrl._control.result import ControlResult
+from safectrl._control.trials import Trials
 from safectrl._core.result import Status
-from safectrl._core.settings import ON_VIOLATION, ControlSettings
-from safectrl._methods import METHODS
+from safectrl._core.settings import ControlSettings
 from safectrl._plants.declaration import built
+from safectrl._rigs.external import as_external
 from safectrl._rigs.layers import changes_rewards
+from safectrl._rigs.program import Program
 from safectrl._rigs.sensor_noise import noise_wrappers
 from safectrl._rigs.setup import Setup
 
@@ -28,38 +31,38 @@ MAX_INPUTS_FOR_GAP = 500  # steps times inputs, beyond which a figure is not wor
 
 def add_arguments(parser: ArgumentParser) -> None:
     arguments.add_environment(parser)
+    arguments.add_method(parser)
     add = parser.add_argument
-    add(
-        "--method",
-        default=ControlSettings.method,
-        help=f"{', '.join(METHODS)}; by default auto, which takes safe-ilc or safe-sqp",
-    )
-    add("--option", metavar="KEY=VALUE", action="append", default=[], help="one of the method's")
-    add(
-        "--on-violation",
-        choices=ON_VIOLATION,
-        default=ControlSettings.on_violation,
-        help="after an unsafe rollout: stop (the default), or enlarge the constants and go on",
-    )
     add("--out", metavar="DIR", type=Path, help="for the journal and results; default: runs/ENV")
     add("--resume", action="store_true", help="go on with the run in --out; repeat its flags")
     arguments.add_search(parser)
     arguments.add_noise(parser)
-    where = parser.add_argument_group("parallel probes").add_mutually_exclusive_group().add_argument
+    arguments.add_rig(parser)
+    group = parser.add_argument_group("where rollouts run")
+    where = group.add_mutually_exclusive_group().add_argument
     where("--workers", metavar="N", type=int, help="local processes, each with its own plant")
     where("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+    where(
+        "--command",
+        metavar="'PROGRAM {inputs} {states}'",
+        dest="program",
+        help="started for each rollout: it reads the file of inputs, and writes a log of states",
+    )
+    group.add_argument("--timeout", metavar="SECONDS", type=float, help="for each such rollout")
 
 
 def main(args: Namespace, output: Output) -> bool:
-    with arguments.load_setup(args) as setup:
-        noisy = arguments.with_noise(args, setup)
+    program = _program(args)
+    with arguments.load_setup(args) as loaded:
+        setup = loaded if program is None else as_external(loaded)
+        noisy = arguments.with_noise(args, setup) if program is None else setup
         settings = arguments.search_settings(args, noisy)
-        result, folder = _optimize(args, noisy, settings)
+        result, folder = _optimize(args, noisy, settings, program)
         between = None
         try:
-            saved = _save(
-                ControlProblem(noisy, replace(settings, method=result.method)), result, folder
-            )
+            if saved := has_answer(result):
+                problem = ControlProblem(noisy, replace(settings, method=result.method))
+                save_answer(problem, result, folder, _optimum(noisy, result))
             between = between_steps(setup, result.inputs)
             if saved:
                 save_between(folder, result.nfev, between)
@@ -70,8 +73,18 @@ def main(args: Namespace, output: Output) -> bool:
     return went_well(result)
 
 
+def _program(args: Namespace) -> Program | None:
+    if args.program is None:
+        if args.timeout is not None:
+            raise ValueError("--timeout needs --command")
+        return None
+    if args.add_noise:
+        raise ValueError("--add-noise has no use with --command, whose rig has noise of its own")
+    return Program(args.program, args.timeout)
+
+
 def _optimize(
-    args: Namespace, setup: Setup, settings: ControlSettings
+    args: Namespace, setup: Setup, settings: ControlSettings, program: Program | None
 ) -> tuple[ControlResult, Path]:
     folder = _folder(args)
     options, is_new = arguments.parse_options(args.option), not folder.exists()
@@ -81,28 +94,14 @@ def _optimize(
             executor(args.workers, args.scheduler) as pool,
             progress(args.method, args.max_evals) as bar,
         ):
-            result = optimize_with(setup.env, replace(settings, callback=bar, executor=pool))
+            settings = replace(settings, callback=bar, executor=pool)
+            if program is None:
+                return optimize_with(setup.env, settings), folder
+            return run_trials(Trials(setup, settings), program, folder), folder
     finally:
         if is_new:
             with suppress(OSError):  # it goes only if it is empty
                 folder.rmdir()
-    return result, folder
-
-
-def _save(problem: ControlProblem, result: ControlResult, folder: Path) -> bool:
-    """Write the inputs and the figure, if there is a run to make them from."""
-    if not len(result.inputs) or result.status is Status.JOURNAL_ERROR:
-        return False
-    from safectrl._plots import Illustration  # Matplotlib is slow to load
-
-    stored = load(folder)
-    save_inputs(stored, folder / INPUTS)
-    illustration = Illustration.of(problem, result.history, result.states)
-    replace(illustration, optimum=_optimum(problem.setup, result)).save(
-        folder / ILLUSTRATION, result
-    )
-    save_plot(stored, folder / FIGURE)
-    return True
 
 
 def _optimum(setup: Setup, result: ControlResult) -> float | None:
@@ -134,7 +133,6 @@ def _folder(args: Namespace) -> Path:
         raise ValueError(f"there is no run to resume in {folder}")
     if not args.resume and (folder / JOURNAL).exists():
         raise ValueError(f"{folder} holds a run. Add --resume to go on, or choose another --out.")
-    for path in (folder / INPUTS, folder / FIGURE):
-        if not args.resume and path.exists():
-            raise ValueError(f"{path} would be overwritten. Move it, or choose another --out.")
+    if not args.resume:
+        check_unused(folder)
     return folder

@@ -1,14 +1,15 @@
 """A stored run, and the files that are made from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from safectrl._control.problem import ControlProblem
 from safectrl._control.result import ControlResult, with_trajectory
 from safectrl._control.signals import Signals
 from safectrl._core.reading import Reading
-from safectrl._core.result import Result
+from safectrl._core.result import Result, Status
 from safectrl._driver.journal import Contents, read
 from safectrl._driver.resume import review
 from safectrl._files import write_inputs, write_table
@@ -49,7 +50,7 @@ def load(path: Path) -> StoredRun:
     journal = path / JOURNAL if path.is_dir() else path
     if (contents := read(journal)) is None:
         raise ValueError(
-            f"there is no run at {path}; give a journal, or the --out of `safectrl run`"
+            f"there is no run at {path}; give a journal, or the --out of `safectrl run` or `ask`"
         )
     result, best = review(contents)
     if best is None or (plain := contents.problem.about.get("layout")) is None:
@@ -58,6 +59,31 @@ def load(path: Path) -> StoredRun:
     return StoredRun(
         journal.parent, contents, with_trajectory(result, best, len(signals.inputs)), signals
     )
+
+
+def check_unused(folder: Path) -> None:
+    """Raise ValueError if a new run would overwrite a file there."""
+    for path in (folder / INPUTS, folder / FIGURE):
+        if path.exists():
+            raise ValueError(f"{path} would be overwritten. Move it, or choose another --out.")
+
+
+def has_answer(result: ControlResult) -> bool:
+    """Is there a safe rollout, and a journal that holds it?"""
+    return bool(len(result.inputs)) and result.status is not Status.JOURNAL_ERROR
+
+
+def save_answer(
+    problem: ControlProblem, result: ControlResult, folder: Path, optimum: float | None = None
+) -> None:
+    """Write the best inputs and the figure of the run in `folder`."""
+    from safectrl._plots import Illustration  # Matplotlib is slow to load
+
+    stored = load(folder)
+    save_inputs(stored, folder / INPUTS)
+    illustration = Illustration.of(problem, result.history, result.states)
+    replace(illustration, optimum=optimum).save(folder / ILLUSTRATION, result)
+    save_plot(stored, folder / FIGURE)
 
 
 def save_inputs(stored: StoredRun, path: Path) -> None:

@@ -21,6 +21,8 @@ def choose(given: ControlSettings, setup: Setup, resumed: str | None) -> str:
     """The method to run. `resumed` is the one that the journal names, if there is a run in it."""
     if given.method != AUTO:
         return given.method
+    if given.states_are_noisy:
+        return ILC
     noisy = any(wrapper.noise or wrapper.noise_std for wrapper in noise_wrappers(setup.env))
     applies = not noisy and not why_no_ilc(given, setup)
     if resumed in METHODS and (applies or resumed != ILC) and _can_go_on(resumed, given, setup):
@@ -33,7 +35,8 @@ def choose(given: ControlSettings, setup: Setup, resumed: str | None) -> str:
 def surely_dense(given: ControlSettings) -> bool:
     """Whatever the environment turns out to be, will the method hold whole Jacobians?"""
     if given.method == AUTO:
-        return given.journal is None and (_asks_for_sqp(given) or not given.use_nominal)
+        undecided = given.journal is not None or given.states_are_noisy
+        return not undecided and (_asks_for_sqp(given) or not given.use_nominal)
     option_names(given.method)  # which refuses one that is unknown
     return METHODS[given.method].dense
 

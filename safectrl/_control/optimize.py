@@ -13,7 +13,7 @@ from safectrl._control.parameterisations import Over
 from safectrl._control.problem import ControlProblem
 from safectrl._control.result import ControlResult, joined
 from safectrl._core.reading import InvalidReading
-from safectrl._core.settings import Callback, ControlSettings, FilePath
+from safectrl._core.settings import Callback, ControlSettings, FilePath, PerState
 from safectrl._driver.execution import drive
 from safectrl._driver.experiment import Experiment
 from safectrl._driver.scheduler import InfeasibleStart
@@ -32,7 +32,7 @@ def optimize(
     horizon: int | None = ControlSettings.horizon,
     constraints: Constraints | None = ControlSettings.constraints,
     seed: int = ControlSettings.seed,
-    reset_tolerance: float = ControlSettings.reset_tolerance,
+    reset_tolerance: PerState = ControlSettings.reset_tolerance,
     on_termination: str = ControlSettings.on_termination,
     use_nominal: bool = ControlSettings.use_nominal,
     use_constants: bool = ControlSettings.use_constants,
@@ -41,6 +41,8 @@ def optimize(
     smoothness: ArrayLike | None = ControlSettings.smoothness,
     noise: ArrayLike | None = ControlSettings.noise,
     noise_std: ArrayLike | None = ControlSettings.noise_std,
+    state_noise: PerState | None = ControlSettings.state_noise,
+    state_noise_std: PerState | None = ControlSettings.state_noise_std,
     confidence: float = ControlSettings.confidence,
     resolution: ArrayLike | None = ControlSettings.resolution,
     max_evals: int | None = ControlSettings.max_evals,
@@ -69,6 +71,12 @@ def optimize(
     over
         The variables: by default the full sequence, or else `Knots`, `Feedback` or `Policy`.
         `bounds`, `resolution` and constants that are passed refer to these variables.
+    reset_tolerance
+        How far the true start may differ between two rollouts. With a plant, it takes the same
+        forms as `state_noise`.
+    state_noise, state_noise_std
+        The bound and the standard deviation of each measured state's error: a number, one per
+        state, or a dict by name. The cost and limits are then the plant's, of those readings.
     on_termination
         "unsafe" counts an episode that terminates as a violation, unless it does so on its last
         step and so does the start's. "done" is for tasks that end at a goal.
@@ -82,16 +90,17 @@ def optimize(
 
 def optimize_with(env: Source, settings: ControlSettings) -> ControlResult:
     """`optimize`, with its arguments in one value."""
+    may_switch = settings.method == AUTO and not settings.states_are_noisy
     with ControlProblem(env, settings) as problem:
         try:
             result = _search(problem)
         except InvalidReading as error:  # in the first rollout
-            if settings.method != AUTO or str(error) != NOT_MODELLED:
+            if not may_switch or str(error) != NOT_MODELLED:
                 raise
             return _without_the_model(problem.setup, settings, None)
         if NOT_MODELLED not in result.message:
             return result
-        if settings.method == AUTO:
+        if may_switch:
             return _without_the_model(problem.setup, settings, result)
         if not result.nit:  # a start at rest did not show it
             raise ValueError(NOT_MODELLED)

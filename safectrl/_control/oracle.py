@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safectrl._control.sensing import sensors_of
 from safectrl._core.arrays import as_array
 from safectrl._core.reading import Answer
 from safectrl._core.settings import ControlSettings
@@ -55,7 +56,7 @@ class RolloutOracle:
         setup = Setup.of(env, horizon, constraints, seed)
         self._shape = (setup.horizon, setup.inputs)
         controls = InputMap.full(*self._shape)
-        self._rig = GymnasiumRig(setup, controls, settings.reset_tolerance, settings.on_termination)
+        self._rig = GymnasiumRig(setup, controls, sensors_of(settings, setup), on_termination)
         weakref.finalize(self._rig, setup.close)
         with suppress(ValueError):  # a start that does not fit this horizon is no start
             if (start := setup.safe_start()) is not None:

@@ -13,6 +13,7 @@ from safectrl._control.choice import AUTO, ILC, choose, has_tube, surely_dense
 from safectrl._control.parameterisations import Policy
 from safectrl._control.replay import describe, predates_fingerprints, what_differs
 from safectrl._control.result import ControlResult, with_trajectory
+from safectrl._control.sensing import check_state_noise, sensors_of
 from safectrl._control.variables import Variables, check_horizon, variables_over
 from safectrl._core.arrays import Array, as_count, as_magnitude
 from safectrl._core.mismatch import MismatchBounds
@@ -49,13 +50,16 @@ class ControlProblem:
     """
 
     def __init__(self, source: Source | Setup, settings: ControlSettings) -> None:
+        noisy = settings.states_are_noisy
         if isinstance(source, Setup):
-            self.setup = replace(source, made=False)
+            self.setup = replace(source, made=False, noisy=noisy)
         else:
             if settings.horizon is not None and settings.bounds is None:  # before a long build
                 horizon = as_count(settings.horizon, "horizon")
                 check_horizon(settings.over, horizon, surely_dense(settings))
-            self.setup = Setup.of(source, settings.horizon, settings.constraints, settings.seed)
+            self.setup = Setup.of(
+                source, settings.horizon, settings.constraints, settings.seed, noisy
+            )
         self._given = settings
         self._has_start = not isinstance(settings.over, Policy)  # which starts from its gains
 
@@ -90,6 +94,7 @@ class ControlProblem:
         resumed = self._stored.phases[-1].method if self._stored and self._stored.phases else None
         method = choose(self._given, self.setup, resumed)
         option_names(method)  # which refuses one that is unknown
+        check_state_noise(self._given, self.setup, method)
         return method
 
     @cached_property
@@ -118,15 +123,9 @@ class ControlProblem:
         assert self.setup.plant is not None
         return built(self.setup.plant).mismatch
 
-    @property
-    def sensors(self) -> Sensors | None:
-        """For a method that learns from the states."""
-        if self.method != ILC or self.setup.plant is None:
-            return None
-        # The rig holds each start to the first, so two of them may lie on opposite sides of it.
-        apart = 2 * as_magnitude(self._given.reset_tolerance, "reset_tolerance").max()
-        states = len(self.setup.plant.states)
-        return replace(Sensors.exact(states), start=np.full(states, apart))
+    @cached_property
+    def sensors(self) -> Sensors:
+        return sensors_of(self._given, self.setup)
 
     @cached_property
     def settings(self) -> ControlSettings:
@@ -139,7 +138,7 @@ class ControlProblem:
             **self.constants,
             method=self.method,
             mismatch=self.mismatch,
-            sensors=self.sensors,
+            sensors=self.sensors if self.method == ILC and self.setup.plant else None,
             noise=noise,
             noise_std=noise_std,
             bounds=self.bounds,
@@ -191,7 +190,8 @@ class ControlProblem:
         if not guard_constants:
             return self._rig(self.variables.controls)
         depth = max(map(self.setup.depth, self._inherited), default=0)
-        trusted = self.mismatch is not None or (self.method == ILC and self._given.method == AUTO)
+        chosen = self.method == ILC and self._given.method == AUTO
+        trusted = chosen or self.mismatch is not None or self.sensors.noisy
         return self._rig(
             self.variables.controls, depth, self.setup.depth("plant") if trusted else 0
         )
@@ -269,7 +269,7 @@ class ControlProblem:
         setup = replace(
             self.setup, start_depth=start_depth, search_depth=search_depth, model_depth=model_depth
         )
-        return GymnasiumRig(setup, controls, given.reset_tolerance, given.on_termination)
+        return GymnasiumRig(setup, controls, self.sensors, given.on_termination)
 
     def _follow_start(self) -> tuple[Array, Array, Reading | None]:
         """The start's inputs and states: on the model if it proposed them, or else measured."""
@@ -279,6 +279,7 @@ class ControlProblem:
         reading = self.sequence_rig().measure(inputs.ravel(), 0)
         assert reading.trajectory is not None
         applied, states = reading.trajectory.inputs, reading.trajectory.states
+        states = np.where(self.sensors.measured, states, 0)
         if reading.tripped or not np.isfinite(np.hstack([states[:-1], applied])).all():
             raise ValueError("the start is not safe: its episode ended early or gave NaN")
         states = np.pad(states, [(0, len(inputs) - len(applied)), (0, 0)], mode="edge")

@@ -95,7 +95,7 @@ def what_differs(stored: Contents, problem: Problem, setup: Setup, controls: Con
     """What would not give the stored rollouts again; empty if nothing is found."""
     if not _same_settings(stored.problem, problem):
         return ""  # the driver refuses the journal, and names the setting
-    widths = gym.spaces.flatdim(setup.env.observation_space), setup.inputs
+    widths = len(Signals.of(setup).states), setup.inputs
     for x, reading, trajectory in _to_replay(stored):
         if (trajectory.states.shape[1], trajectory.inputs.shape[1]) != widths:
             return "the environment"
@@ -143,7 +143,8 @@ def _same_simulation(
     if setup.plant is None or not setup.simulated or len(inputs) < setup.horizon:
         return True
     model, noise = built(setup.plant).true.first(setup.horizon), _noise(setup, stored)
-    if not is_bare(setup.env):  # a wrapper may change anything, so fingerprints are the better test
+    # A wrapper may change anything, and a step needs every state: fingerprints are the test.
+    if not is_bare(setup.env) or setup.noisy or not built(setup.plant).measured.all():
         if not predates_fingerprints(stored):
             return True
         return _close(model.simulate(lambda k, _: inputs[k])[3], reading.constraints, noise)
@@ -168,7 +169,9 @@ def _same_limits(setup: Setup, reading: Reading, trajectory: Trajectory) -> bool
         if not seen_from(env, depth_of(env, "plant", setup.plant)) and not _close(rows, declared):
             return False
     function: Any = setup.constraints
-    if not _self_contained(function) or seen_from(env, depth_of(env, "constraints", function)):
+    if setup.noisy or not _self_contained(function):
+        return True
+    if seen_from(env, depth_of(env, "constraints", function)):
         return True
     steps = zip(trajectory.states[1:], trajectory.inputs, strict=True)
     try:
@@ -188,7 +191,7 @@ def _self_contained(function: Any) -> bool:
 
 
 def _observation(setup: Setup, state: Array) -> Any:
-    space = setup.env.observation_space
+    space, state = setup.env.observation_space, setup.observations_of(state)
     is_box = isinstance(space, gym.spaces.Box)
     return _in_space(space, state) if is_box else gym.spaces.unflatten(space, state)
 

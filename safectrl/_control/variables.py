@@ -134,7 +134,8 @@ def variables_over(
         return _over_knots(over, setup, safe_start())
     if isinstance(over, Feedback):
         zero = np.zeros((setup.horizon, setup.inputs))
-        controls = InputMap(zero, gain=_gain(over, setup, safe_start()), limits=limits)
+        observed = None if setup.plant is None else built(setup.plant).observed
+        controls = InputMap(zero, None, _gain(over, setup, safe_start()), limits, observed)
         return Variables("corrections to a feedback", controls, None, None, None)
     if isinstance(over, Policy):
         gains = as_vector(over.gains, "gains")
@@ -165,6 +166,11 @@ def _gain(feedback: Feedback, setup: Setup, start: Array) -> Array:
     if feedback.gain is None:
         if setup.plant is None:
             raise ValueError("an environment with no model has no LQR gain; pass Feedback(gain=K)")
+        if unseen := set(setup.plant.states) - set(setup.plant.measured or setup.plant.states):
+            raise ValueError(
+                f"the LQR gain would act on {min(unseen)!r}, which is not measured. "
+                "Pass Feedback(gain=K), with a column for each measured state."
+            )
         return lqr_gain(built(setup.plant).nominal, start[0])
     gain, space = np.atleast_2d(as_array(feedback.gain, "gain")), setup.env.observation_space
     shape = (setup.inputs, int(np.prod(space.shape or 0)))
@@ -172,4 +178,4 @@ def _gain(feedback: Feedback, setup: Setup, start: Array) -> Array:
         raise ValueError(
             f"gain must be finite, of shape {shape} (inputs, states), got {gain.shape}"
         )
-    return gain
+    return np.nan_to_num(setup.states_of(gain))

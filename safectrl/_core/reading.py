@@ -30,6 +30,7 @@ class Reading:
     trajectory: Trajectory | None = None
     tripped: str = ""
     terminated: bool = False  # the plant itself ended the episode
+    errors: Array | None = None  # bound and standard deviation (2, 1 + m), from noisy states
 
     @classmethod
     def parse(cls, cost: Any, constraints: Any) -> Self:

@@ -27,7 +27,8 @@ class Sample:
     blur: Array  # (d,) how far the input that the plant saw may lie from x
     spacing: Array  # (d,) the shortest move away from x that the plant would notice
     id: int = 0  # of the first rollout at x
-    trajectory: Trajectory | None = None  # of the last
+    trajectory: Trajectory | None = None  # of the last, or the mean of those that are alike
+    repeats: int = 1  # rollouts in that mean
 
     @property
     def least_move(self) -> Array:

@@ -6,12 +6,15 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from safectrl._core.arrays import as_count
+from numpy.typing import ArrayLike
+
+from safectrl._core.arrays import as_count, as_magnitude
 from safectrl._core.mismatch import MismatchBounds
 from safectrl._core.result import Result
 from safectrl._core.sensors import Sensors
 
 Callback = Callable[[Result], object]
+PerState = ArrayLike | Mapping[str, float]
 FilePath = str | os.PathLike[str]
 ON_VIOLATION, ON_TERMINATION = ("stop", "enlarge"), ("unsafe", "done")
 
@@ -68,6 +71,8 @@ class ControlSettings(Settings):
     constraints: Any = None
     seed: int = 0
     reset_tolerance: Any = 0.0
+    state_noise: Any = None
+    state_noise_std: Any = None
     on_termination: str = "unsafe"
     use_nominal: bool = True
     use_constants: bool = True
@@ -75,6 +80,15 @@ class ControlSettings(Settings):
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_choice("on_termination", self.on_termination, *ON_TERMINATION)
+
+    @property
+    def states_are_noisy(self) -> bool:
+        for name in ("state_noise", "state_noise_std"):
+            value = getattr(self, name)
+            parts = value.values() if isinstance(value, Mapping) else [value]
+            if value is not None and any(as_magnitude(part, name).any() for part in parts):
+                return True
+        return False
 
 
 def _check_choice(name: str, value: Any, first: str, second: str) -> None:

@@ -18,22 +18,26 @@ class InputMap:
     """u_k = offset_k + weights_k . Z + gain x_k, where the point is Z (n, inputs), flattened.
 
     Without `weights`, Z has a row per step. Inputs saturate at `limits` (2, inputs), if given.
+    An observation holds the states that are `observed`; by default, all.
     """
 
     offset: Array
     weights: Array | None = None
     gain: Array | None = None
     limits: Array | None = None
+    observed: list[int] | None = None
 
     @classmethod
     def full(cls, horizon: int, inputs: int) -> Self:
         return cls(np.zeros((horizon, inputs)))
 
     def __call__(self, point: Array) -> Controller:
-        table = self.feedforward(point)
+        table, gain = self.feedforward(point), self.gain
+        if gain is not None and self.observed is not None:
+            gain = gain[:, self.observed]
 
         def control(k: int, observation: Any) -> Array:
-            u = table[k] if self.gain is None else table[k] + self.gain @ np.ravel(observation)
+            u = table[k] if gain is None else table[k] + gain @ np.ravel(observation)
             return np.asarray(u if self.limits is None else np.clip(u, *self.limits))
 
         return control

@@ -7,6 +7,7 @@ import numpy as np
 from safectrl._certificates.assumptions import ERRORS
 from safectrl._certificates.protocol import Proof, Refutation, Verdict
 from safectrl._core.arrays import Array
+from safectrl._core.grid import is_rounding_of
 from safectrl._core.reading import Reading
 from safectrl._core.result import Ending, Result, Status
 from safectrl._core.sample import Sample
@@ -55,7 +56,7 @@ class Audit:
         if sample is None:
             verdict = UNPROVED
         elif problem.is_start(asked):
-            verdict = Verdict(proved=True)
+            verdict = Verdict(proved=is_rounding_of(applied, asked))
         elif proof is None:
             verdict = self._inherited.get(id, UNPROVED)
             verdict = replace(verdict, proved=verdict.proved and np.array_equal(asked, applied))
@@ -107,7 +108,8 @@ class Audit:
 
     @property
     def _errors_as_stated(self) -> bool:
-        return not ERRORS.keys() & self.progress.refuted.keys()
+        refuted = ERRORS.keys() & self.progress.refuted.keys()
+        return not refuted and not self.log.beyond_the_confidence
 
     def _caveat(self) -> str:
         """Why the run is not certified; empty if nothing here stands against it."""

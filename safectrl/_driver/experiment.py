@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from safectrl._core.errors import describe
 from safectrl._core.problem import Problem, check_search_size
 from safectrl._core.reading import Reading
 from safectrl._core.result import Ending, Result, Status
+from safectrl._core.sensors import NoiseEffects
 from safectrl._core.settings import Settings
 from safectrl._core.structure import Structure
 from safectrl._driver.journal import Journal, JournalError, read
+from safectrl._driver.journal_format import Contents
 from safectrl._driver.resume import resume, summarise
 from safectrl._methods import method_for
 
@@ -28,11 +31,16 @@ class Experiment:
         check_search_size(int(problem.free.sum()), len(problem.names), method.dense)
         method.check_size(problem.x0.size)
         method.check_structure(structure)
-        self.settings = settings
+        self.settings, self._effects = settings, None
+        if structure and structure.model and settings.sensors and settings.sensors.noisy:
+            self._effects = NoiseEffects(structure.model, settings.sensors)
         self._journal = None if settings.journal is None else Journal(settings.journal, problem)
         try:
             stored = read(self._journal.path) if self._journal else None
+            stored = stored and self._restated(stored)
             self._scheduler = resume(stored, problem, settings, structure)
+            if stored and self._journal and self._effects:
+                self._journal.write_errors({r.id: r.reading for r in stored.rollouts if r.reading})
         except BaseException:
             if self._journal is not None:
                 self._journal.close()
@@ -81,7 +89,7 @@ class Experiment:
 
     def tell(self, id: int, applied: Array, reading: Reading) -> None:
         """Record a rollout. If the journal fails, it is kept in memory and the run stops."""
-        as_asked = np.array_equal(applied, self.log.pending[id])
+        as_asked, reading = np.array_equal(applied, self.log.pending[id]), self._erring(reading)
         expected = Verdict(as_asked and self._audit.proves(id))
         with self._stopping_if_unwritten():
             try:
@@ -109,6 +117,21 @@ class Experiment:
             with suppress(JournalError):  # a summary is a convenience, and holds no rollout
                 self._journal.write_summary(summarise(self._audit, ending))
         self._journal.close()
+
+    def _erring(self, reading: Reading) -> Reading:
+        """The reading with its errors, if those come from the noise of the states."""
+        if self._effects is None or (errors := self._effects.of(reading.trajectory)) is None:
+            return reading
+        own = reading.constraints.size + 1 - errors.shape[1]  # a rig's, beyond the declared ones
+        return replace(reading, errors=np.pad(errors, [(0, 0), (0, own)]))
+
+    def _restated(self, stored: Contents) -> Contents:
+        """The stored rollouts, with the errors that follow from the noise that is stated now."""
+        rollouts = [
+            replace(one, reading=one.reading and self._erring(one.reading))
+            for one in stored.rollouts
+        ]
+        return replace(stored, rollouts=rollouts)
 
     def _write_asked(self) -> None:
         ids = range(self._written, self.log.size)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from safectrl._core.problem import Problem
 from safectrl._core.reading import InvalidReading, Reading
 from safectrl._core.result import History
 from safectrl._core.sample import DOUBLE_PRECISION, SINGLE_PRECISION, Sample
+from safectrl._core.sensors import MOST_POINTS, MOST_REPEATS
+from safectrl._core.trajectory import Trajectory
 from safectrl._driver.table import Shelf, Table
 
 FOOTHOLD = 1e-7  # relative slack below which a fresh start would have no room for its probes
@@ -29,6 +31,8 @@ class _Visits:
 
     number: int
     ids: list[int] = field(default_factory=list)
+    errors: Array | None = None  # of the last reading, if they come from the noise of the states
+    mean: Trajectory | None = None  # of several, if they may be averaged
 
 
 class _Leader(NamedTuple):
@@ -81,6 +85,14 @@ class RolloutLog:
         """The best point with room to search on from, as it was asked."""
         return self._footholds[-1].asked if self._footholds else self.problem.x0
 
+    @property
+    def beyond_the_confidence(self) -> bool:
+        """Are there more readings than the bound on the states' Gaussian noise was made for?"""
+        if (sensors := self.assumptions.sensors) is None or not sensors.deviations:
+            return False
+        repeats = max(len(visits.ids) for visits in self._visits.values())
+        return len(self._visits) > MOST_POINTS or repeats > MOST_REPEATS
+
     def open(self, point: Array) -> int:
         """The id of a new rollout at `point`."""
         self._visits.setdefault(_key(point), _Visits(len(self._visits) + 1))
@@ -130,13 +142,15 @@ class RolloutLog:
             self._applied.add(_key(applied))
         visits = self._visits[_key(asked)]
         visits.ids.append(id)
+        visits.errors, visits.mean = reading.errors, self._mean_trajectory(visits.ids)
         sample = self.sample(asked)
         if (sample.constraints > sample.noise).any():
             self.n_unsafe += 1
         elif (values > 0).any():
             self.n_ambiguous += 1
         leader = _Leader((sample.cost + sample.cost_noise, visits.number), asked, sample, reading)
-        self._rank(leader, overrule=len(visits.ids) > 1 and bool(self.disagreement(asked).any()))
+        repeated, noisy = len(visits.ids) > 1, reading.errors is not None
+        self._rank(leader, overrule=repeated and (noisy or bool(self.disagreement(asked).any())))
         return sample
 
     def withdraw(self, point: Array) -> None:
@@ -170,7 +184,10 @@ class RolloutLog:
             self._drop(new.asked)
         slack = -new.sample.constraints - new.sample.noise
         roomy = (slack > FOOTHOLD * new.sample.magnitude).all()
-        for leaders, fit in (self._leaders, (slack >= 0).all()), (self._footholds, roomy):
+        safe = (slack >= 0).all()
+        if new.reading.errors is not None and self.problem.is_start(new.asked):
+            safe = (new.sample.constraints <= new.sample.noise).all()  # by assumption
+        for leaders, fit in (self._leaders, safe), (self._footholds, roomy):
             if fit and (not leaders or new.rank < leaders[-1].rank) and self.grid.holds(new.asked):
                 leaders.append(new)
 
@@ -194,28 +211,50 @@ class RolloutLog:
     def sample(self, point: Array) -> Sample:
         """The mean of the rollouts at `point`, with the bound on its error."""
         visits, rows = self._visits[_key(point)], self.readings(point)
-        if len(rows) > 2:  # a wild reading is outvoted
-            close = (np.abs(rows - np.median(rows, axis=0)) <= self._leeway(rows)).all(axis=1)
-            rows = rows[close] if 2 * close.sum() > len(rows) else rows
-        elif len(rows) == 2 and (np.ptp(rows, axis=0) > self._leeway(rows)).any():
-            rows = rows.max(axis=0, keepdims=True)  # until a third decides, believe the worse
+        if visits.errors is None:
+            rows = self._credible(rows)
+            cost_noise = self._cost_bound(visits.number, len(rows))
+            noise = self._bound(visits.number, len(rows))
+        else:
+            rows = rows if visits.mean else rows[-1:]
+            assert self.assumptions.sensors is not None
+            errors = [1, self.assumptions.sensors.deviations / np.sqrt(len(rows))] @ visits.errors
+            cost_noise, noise = float(errors[0]), errors[1:]
         values, applied = rows.mean(axis=0), self._table[min(visits.ids)][: point.size]
-        noise = self._bound(visits.number, len(rows))
         kept = [row for row in self.problem.implied if values[1 + row] <= noise[row]]
         values[1:][kept], noise[kept] = -1, 0  # out of the methods' way
         return Sample(
             id=min(visits.ids),
-            trajectory=self._trajectories[max(visits.ids)],
+            trajectory=visits.mean or self._trajectories[max(visits.ids)],
+            repeats=len(visits.ids) if visits.mean else 1,
             x=np.clip(applied, self.grid.lower, self.grid.upper),  # rounding may cross a bound
             cost=float(values[0]),
             constraints=values[1:],
             noise=noise,
-            cost_noise=self._cost_bound(visits.number, len(rows)),
+            cost_noise=cost_noise,
             magnitude=np.abs(values[1:]) + np.abs(self._first),
             precision=SINGLE_PRECISION if self._single else DOUBLE_PRECISION,
             blur=self.grid.blur,
             spacing=self.grid.spacing,
         )
+
+    def _credible(self, rows: Array) -> Array:
+        """The readings (n, 1 + m) of one point, but for a wild one that the others outvote."""
+        if len(rows) > 2:
+            close = (np.abs(rows - np.median(rows, axis=0)) <= self._leeway(rows)).all(axis=1)
+            return rows[close] if 2 * close.sum() > len(rows) else rows
+        if len(rows) == 2 and (np.ptp(rows, axis=0) > self._leeway(rows)).any():
+            return np.asarray(rows.max(axis=0, keepdims=True))  # until a third decides, the worse
+        return rows
+
+    def _mean_trajectory(self, ids: list[int]) -> Trajectory | None:
+        """The mean of several rollouts, if their true states were the same."""
+        if len(ids) < 2 or not (self.assumptions.sensors and self.assumptions.sensors.averaged):
+            return None
+        each = [trajectory for id in ids if (trajectory := self._trajectories[id])]
+        if len(each) < len(ids) or any(not np.array_equal(t.inputs, each[0].inputs) for t in each):
+            return None
+        return replace(each[-1], states=np.mean([one.states for one in each], axis=0))
 
     def sample_of(self, id: int) -> Sample:
         """The sample at the point of this rollout."""

@@ -5,7 +5,7 @@ import os
 import shutil
 import sqlite3
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -74,6 +74,11 @@ class Journal:
     def write_told(self, id: int, applied: Array, reading: Reading, proved: bool) -> None:
         with self._transaction() as db:
             tables.put_told(db, id, applied, reading, proved)
+
+    def write_errors(self, readings: Mapping[int, Reading]) -> None:
+        with self._transaction() as db:
+            for id, reading in readings.items():
+                tables.put_errors(db, id, reading)
 
     def write_verdict(self, id: int, verdict: Verdict) -> None:
         with self._transaction() as db:

@@ -3,7 +3,7 @@
 import json
 import sqlite3
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from time import time
 from typing import Any
 
@@ -28,7 +28,7 @@ ROLLOUTS = """CREATE TABLE rollouts (
     id INTEGER PRIMARY KEY, asked BLOB NOT NULL, asked_at REAL, proved INTEGER NOT NULL,
     refutes TEXT NOT NULL DEFAULT '{}', applied BLOB, told_at REAL, measured BLOB, single INTEGER,
     terminated INTEGER, tripped TEXT, steps INTEGER, inputs BLOB, states BLOB, costs BLOB,
-    constraint_steps BLOB)"""
+    constraint_steps BLOB, errors BLOB)"""
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,12 @@ def put_told(
         "tripped": reading.tripped,
     }
     _update(db, id, columns | _trajectory_columns(reading.trajectory))
+    put_errors(db, id, reading)
     db.execute("DELETE FROM notes WHERE name = 'summary'")
+
+
+def put_errors(db: sqlite3.Connection, id: int, reading: Reading) -> None:
+    _update(db, id, {"errors": None if reading.errors is None else _blob(reading.errors)})
 
 
 def put_verdict(db: sqlite3.Connection, id: int, verdict: Verdict) -> None:
@@ -167,6 +172,8 @@ def _rollout(row: sqlite3.Row, d: int) -> Rollout:
     values = _array(row["measured"])
     ended = (row["tripped"] or "", bool(row["terminated"]))
     reading = Reading(float(values[0]), values[1:], bool(row["single"]), _trajectory(row), *ended)
+    if row["errors"] is not None:
+        reading = replace(reading, errors=_array(row["errors"]).reshape(2, -1))
     return Rollout(*asked, _array(row["applied"]).reshape(d), row["told_at"], reading)
 
 

@@ -102,6 +102,12 @@ def _check_same_problem(
         was, now = getattr(stored.phases[-1].assumptions, name), getattr(assumptions, name)
         if (was.ndim and now.ndim and was.size != now.size) or (now < was).any():
             raise ValueError(f"{journal} was measured with {name} = {was}. State at least as much.")
+    before, sensors = stored.phases[-1].assumptions.sensors, assumptions.sensors
+    for name in ("noise", "noise_std") if before else ():
+        if ((was := getattr(before, name)) > getattr(sensors, name, 0)).any():
+            raise ValueError(
+                f"{journal} was measured with state_{name} = {was}. State at least as much."
+            )
 
 
 def _differences(old: Problem, new: Problem) -> list[str]:

@@ -59,6 +59,7 @@ class Scheduler:
         self._budget = settings.max_evals or self.method.default_budget(self._variables)
         self._broken = False  # a limit broke, and the next phase has yet to begin
         self._tube = audit.log.assumptions.tube(self._problem, structure)
+        self._varies = audit.log.assumptions.rollouts_vary
 
     def begin(self, nit: int = 0, caution: float = 1.0, repeats: int = 1) -> None:
         """Start the method afresh."""
@@ -97,6 +98,9 @@ class Scheduler:
         sample, verdict = self.audit.judge(id, applied, reading)
         if sample is not None:
             self._stop_if_unsafe(sample)
+            if other := self._other_start(reading):
+                self.audit.note(id, verdict := replace(verdict, proved=False))
+                self.end(Ending(Status.NOT_REPEATABLE, other))
         elif reading.tripped:
             self._violated(reading.tripped)
         elif (row := self._log.excess(reading)) is not None:
@@ -168,6 +172,8 @@ class Scheduler:
             (start,) = yield self._foothold()
             if ending := self._cannot_leave(start):
                 break
+            if self._varies:  # the method is told so, and there is nothing to catch out
+                return (yield from self.method.search(self._task(start)))
             inspector = inspector or Inspector(self._log, start, self.method.handles_noise)
             task = self._task(start)
             ending = yield from inspector.watch(task, self.method.search(task))
@@ -236,7 +242,7 @@ class Scheduler:
     def _cannot_leave(self, start: Sample) -> Ending | None:
         """Why no method could begin at this sample, if none could."""
         margins = start.constraints + start.noise
-        if (margins >= 0).any():
+        if (margins >= 0).any() and not (self._varies and start.noise.any()):
             later = self._log.nfev > self._log.count(self._problem.x0)
             if (start.constraints < 0).all() and (later or self._can_repeat_more()):
                 return Ending(Status.NOISE_FLOOR, "The start's margin is within the noise.")
@@ -246,6 +252,22 @@ class Scheduler:
         if not self._variables:
             return Ending(Status.CONVERGED, "Converged: the bounds fix every variable.")
         return None
+
+    def _other_start(self, reading: Reading) -> str:
+        """How a rollout's start differs from the first's, if by more than was stated."""
+        sensors, first = self._log.assumptions.sensors, self._log.first_reading
+        model = self._structure and self._structure.model
+        if not (sensors and model and first and first.trajectory and reading.trajectory):
+            return ""
+        was, now = first.trajectory.states[0], reading.trajectory.states[0]
+        if now.size != sensors.noise.size or not (other := sensors.other_start(was, now)).any():
+            return ""
+        i = int(other.argmax())
+        return (
+            f"Stopped because the start does not repeat: {model.names[i]} began at {now[i]:.6g}, "
+            f"and in the first rollout at {was[i]:.6g}. If the start varies, state "
+            "reset_tolerance; if only its reading does, state_noise or state_noise_std."
+        )
 
     def _stop_if_unsafe(self, sample: Sample) -> None:
         excess = sample.constraints - sample.noise

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from safectrl._core.arrays import (
     Array,
+    Mask,
     as_array,
     as_count,
     as_magnitude,
@@ -46,6 +47,8 @@ class Plant:
         What the model leaves out: `disturbance(x, u)` is added to it in the true plant.
     mismatch
         Bounds on what the model leaves out, from which each rollout is proved safe.
+    measured
+        The states that a rig reports, in the order of its observation; by default, all.
     dt, substeps
         Seconds per step of a continuous plant, and Runge-Kutta steps within each.
     stage_cost, terminal_cost
@@ -81,6 +84,7 @@ class Plant:
     smoothness: Constants = None
     draw: Callable[[Any, Array], object] | None = None
     mismatch: Mismatch | None = None
+    measured: Sequence[str] | None = None
     _built: "Built" = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -99,9 +103,20 @@ class Built:
     nominal: Model
     disturbances: list[Any] | None  # a function of x and u for each step
     mismatch: MismatchBounds | None
+    observed: list[int]  # the state in each entry of an observation
     safe_start: Array | None
     lipschitz: Array | None
     smoothness: Array | None
+
+    @property
+    def measured(self) -> Mask:
+        return np.isin(np.arange(self.nominal.initial_state.size), self.observed)
+
+    def widened(self, observations: Array) -> Array:
+        """The states (..., states) of observations, NaN where they are not measured."""
+        states = np.full((*observations.shape[:-1], self.nominal.initial_state.size), np.nan)
+        states[..., self.observed] = observations
+        return states
 
 
 def built(plant: Plant) -> Built:
@@ -137,7 +152,7 @@ def _build(plant: Plant) -> Built:
     _check_names(plant)
     if plant.dt is not None and not (np.ndim(plant.dt) == 0 and as_magnitude(plant.dt, "dt") > 0):
         raise ValueError(f"dt must be a number of seconds above 0, got {plant.dt!r}")
-    initial = as_vector(plant.initial_state, "initial_state")
+    initial, observed = as_vector(plant.initial_state, "initial_state"), _observed(plant)
     if initial.size != len(plant.states):
         raise ValueError(
             f"initial_state must have {len(plant.states)} entries, one per state, "
@@ -151,7 +166,34 @@ def _build(plant: Plant) -> Built:
     nominal, true, disturbances = build_models(formulas, rows, initial, typical)
     constants = (_constants(plant, rows, *pair) for pair in (("lipschitz", 1), ("smoothness", 0)))
     mismatch, start = _mismatch(plant, initial), _safe_start(plant, true)
-    return Built(bands, rows, true, nominal, disturbances, mismatch, start, *constants)
+    return Built(bands, rows, true, nominal, disturbances, mismatch, observed, start, *constants)
+
+
+def _observed(plant: Plant) -> list[int]:
+    states = [*plant.states]
+    names = states if plant.measured is None else plant.measured
+    if not isinstance(names, list | tuple) or not names:
+        raise ValueError(f"measured must be a list of names of states, got {names!r:.60}")
+    for name in names:
+        if name not in states:
+            raise ValueError(f"measured has {name!r}, which is none of {', '.join(states)}")
+        if names.count(name) > 1:
+            raise ValueError(f"measured has {name!r} twice")
+    return [states.index(name) for name in names]
+
+
+def check_measured(plant: Plant) -> None:
+    """Raise ValueError if a limit or the cost cannot be worked out from the measured states."""
+    model, states = built(plant).nominal, [*plant.states]
+    labels = [[f"the limit {limit.name!r}" for limit in plant.limits], ["the cost"]]
+    for functions, names in zip((model.quantities, model.costs), labels, strict=True):
+        for function in {id(one): one for one in functions}.values():
+            for row, state in zip(*function.jac_sparsity(0, 0).get_triplet(), strict=True):
+                if state not in built(plant).observed:
+                    raise ValueError(
+                        f"{names[row]} depends on {states[state]!r}, which is not measured. Add "
+                        "that state to `measured`, or write it in terms of those that are."
+                    )
 
 
 def _mismatch(plant: Plant, initial: Array) -> MismatchBounds | None:

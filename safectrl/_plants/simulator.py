@@ -10,7 +10,7 @@ from safectrl._plants.declaration import Plant, built, common_band
 
 
 class PlantEnv(gym.Env[Array, Array]):
-    """Simulates the true plant. It observes the state, clips nothing, and ends by truncation.
+    """Simulates the true plant. It observes the measured states, and clips nothing.
 
     The reward is minus the step's cost. `info["constraints"]` holds the step's constraint values,
     safe if <= 0, and `info["cost"]` the sum of those above 0.
@@ -27,8 +27,8 @@ class PlantEnv(gym.Env[Array, Array]):
         bands = np.array([common_band(plant, built(plant).bands, name) for name in plant.inputs])
         low, high = bands[:, 0].min(axis=1), bands[:, 1].max(axis=1)
         self.action_space = gym.spaces.Box(low, high, dtype=np.float64)
-        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (len(plant.states),), np.float64)
-        self._model = built(plant).true
+        self._model, self._observed = built(plant).true, built(plant).observed
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (len(self._observed),), np.float64)
         self._states: list[Array] = []
 
     def reset(
@@ -36,7 +36,7 @@ class PlantEnv(gym.Env[Array, Array]):
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         self._states = [self._model.initial_state]
-        return self._states[0].copy(), {}
+        return self._states[0][self._observed], {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         k, u = len(self._states) - 1, np.asarray(action, dtype=np.float64).ravel()
@@ -47,7 +47,7 @@ class PlantEnv(gym.Env[Array, Array]):
         state, cost, constraints = self._model.step(k, self._states[-1], u)
         self._states.append(state)
         info = {"constraints": constraints, "cost": float(np.maximum(constraints, 0).sum())}
-        return state.copy(), -cost, False, k + 1 == self.horizon, info
+        return state[self._observed], -cost, False, k + 1 == self.horizon, info
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -11,7 +11,7 @@ from safectrl._control.signals import Signals
 from safectrl._plots.convergence import draw_costs, draw_worst
 from safectrl._plots.curves import Curve, shown, styles_of
 from safectrl._plots.illustration import Illustration
-from safectrl._plots.panels import MAX_PANELS, most_telling, panels_of
+from safectrl._plots.panels import MAX_PANELS, TEXT, grid_shape, most_telling, panels_of
 
 
 def save_figure(
@@ -28,11 +28,8 @@ def save_figure(
     if len(panels) > MAX_PANELS:
         title = f"{title} ({MAX_PANELS} of {len(panels):,} signals)"
         panels = most_telling(panels)
-    count = len(panels)
-    columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
-    rows = -(-count // columns) if count else 0
-    # Users' names are text, not formulas.
-    with rc_context({"text.parse_math": False, "font.size": 9, "axes.formatter.useoffset": False}):
+    rows, columns = grid_shape(len(panels))
+    with rc_context(TEXT):
         figure = Figure(figsize=(11, 3.6 + 2.1 * rows), layout="constrained")
         figure.suptitle(title)
         grid = figure.add_gridspec(1 + bool(rows), 1, height_ratios=[2.1 * rows, 3][not rows :])

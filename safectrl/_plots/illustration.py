@@ -62,41 +62,56 @@ class Illustration:
         return cls(arrays, image, optimum) if same else cls()
 
 
-def _tubes(problem: ControlProblem, history: History) -> dict[str, Array]:
-    """The tube of the last rollout, and that of the one that was furthest from all before it.
+def tube_of(problem: ControlProblem, history: History, point: Array) -> Array | None:
+    """The tube of a rollout that is yet to be run, if one in the history proves it."""
+    return _proving_tube(problem, history, _whole_and_safe(problem, history), point)
 
-    A method may step from any earlier rollout, so each is drawn from the nearest that proves it.
-    """
-    structure, tubes = problem.structure, {}
-    whole = {
-        i: trajectory
-        for i, (trajectory, worst) in enumerate(
-            zip(history.trajectories, history.worst, strict=False)
-        )
-        if trajectory is not None and trajectory.steps == structure.horizon and worst <= 0
-    }
-    if problem.mismatch is None or len(whole) < 2:
+
+def _tubes(problem: ControlProblem, history: History) -> dict[str, Array]:
+    """The tube of the last rollout, and that of the one that was furthest from all before it."""
+    numbers, tubes = _whole_and_safe(problem, history), {}
+    if problem.mismatch is None or len(numbers) < 2:
         return {}
+    earlier = {i: numbers[:place] for place, i in enumerate(numbers) if place}
+    longest = max(earlier, key=lambda i: _distances(history, earlier[i], history.x[i]).min())
+    for label, i in (("last tube", numbers[-1]), ("longest step's tube", longest)):
+        if (edges := _proving_tube(problem, history, earlier[i], history.x[i])) is not None:
+            tubes[label] = edges
+    return tubes
+
+
+def _whole_and_safe(problem: ControlProblem, history: History) -> list[int]:
+    rollouts = enumerate(zip(history.trajectories, history.worst, strict=False))
+    return [
+        i
+        for i, (trajectory, worst) in rollouts
+        if trajectory is not None and trajectory.steps == problem.setup.horizon and worst <= 0
+    ]
+
+
+def _distances(history: History, numbers: list[int], point: Array) -> Array:
+    return np.asarray(np.linalg.norm(history.x[numbers] - point, axis=1))
+
+
+def _proving_tube(
+    problem: ControlProblem, history: History, origins: list[int], point: Array
+) -> Array | None:
+    """A method may step from any earlier rollout, so this is from the nearest that proves it."""
+    structure, plant = problem.structure, problem.setup.plant
+    if problem.mismatch is None or plant is None or not origins:
+        return None
     assert structure.model is not None
     assert structure.controls is not None
     tube = Tube(structure.model, structure.controls, problem.mismatch, problem.sensors)
-    assert problem.setup.plant is not None
-    paths = [j for j, limit in enumerate(problem.setup.plant.limits) if limit.of is not None]
-    numbers = np.array(list(whole))
-
-    def distances(i: int) -> Array:
-        return np.asarray(np.linalg.norm(history.x[numbers[numbers < i]] - history.x[i], axis=1))
-
-    longest = max(numbers[1:], key=lambda i: distances(i).min())
-    for label, i in (("last tube", numbers[-1]), ("longest step's tube", longest)):
-        on_bounds = np.flatnonzero(history.constraints[i, : structure.model.rows.step.size] == 0)
-        for origin in numbers[distances(i).argsort()[:ORIGINS]]:
-            baseline = tube.baseline(whole[origin], tube.sensors.noise)
-            predicted = tube.predict(baseline, history.x[i], on_bounds.tolist())
-            if predicted.proved:
-                tubes[label] = _edges(predicted, paths)
-                break
-    return tubes
+    paths = [j for j, limit in enumerate(plant.limits) if limit.of is not None]
+    on_bounds = problem.setup.rows_at_the_edge(structure.controls.feedforward(point))
+    for nearest in _distances(history, origins, point).argsort()[:ORIGINS]:
+        trajectory = history.trajectories[origins[nearest]]
+        assert trajectory is not None
+        predicted = tube.predict(tube.baseline(trajectory, tube.sensors.noise), point, on_bounds)
+        if predicted.proved:
+            return _edges(predicted, paths)
+    return None
 
 
 def _edges(predicted: Prediction, paths: list[int]) -> Array:

@@ -12,6 +12,8 @@ from safectrl._core.arrays import Array
 from safectrl._plots.curves import LIMIT, Curve, Style
 
 MAX_PANELS = 24  # more cannot be read, and their layout takes minutes
+# Users' names are text, not formulas.
+TEXT: Any = {"text.parse_math": False, "font.size": 9, "axes.formatter.useoffset": False}
 # The last tube of a converged run, or any tube of a state that the model gets right, is thinner
 # than a line, and shows by its edge.
 TUBES: list[Style] = [
@@ -73,6 +75,12 @@ def panels_of(signals: Signals, curves: Sequence[Curve], tubes: Mapping[str, Arr
         for j, s in enumerate(signals.inputs)
     )
     return [*states, *paths, *inputs]
+
+
+def grid_shape(count: int) -> tuple[int, int]:
+    """The rows and columns for so many panels."""
+    columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
+    return -(-count // columns) if count else 0, columns
 
 
 def most_telling(panels: list[Panel]) -> list[Panel]:

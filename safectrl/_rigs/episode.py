@@ -12,7 +12,10 @@ import numpy as np
 from safectrl._core.arrays import Array, as_array
 from safectrl._core.model import Controller
 from safectrl._core.reading import InvalidReading
+from safectrl._core.sample import SINGLE_PRECISION
+from safectrl._core.sensors import Sensors
 from safectrl._core.trajectory import Trajectory
+from safectrl._plants.declaration import built
 from safectrl._plants.readings import limit_values
 from safectrl._rigs.layers import ABORTED, Env, Step, depth_of, intercepted, layers, seen_from
 from safectrl._rigs.sensor_noise import SensorNoise
@@ -29,6 +32,11 @@ NOT_MODELLED = (
     "a wrapper changes the actions or the observations, so the plant's model and its mismatch do "
     "not describe what is measured. Use method='safe-sqp' (--method safe-sqp)"
 )
+NOISIER = (
+    "a wrapper changes an observation by more than state_noise and state_noise_std allow. "
+    "State all of its error, or remove it"
+)
+WILDEST = 8  # standard deviations, which one reading in 1e15 passes
 
 
 class Episode:
@@ -38,10 +46,10 @@ class Episode:
     which may be several for one input. `widths` has the number of their values for each input.
     """
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup, self._layers = setup, layers(setup.env)
+    def __init__(self, setup: Setup, sensors: Sensors) -> None:
+        self._setup, self._sensors, self._layers = setup, sensors, layers(setup.env)
         self._observation, _ = _answer(setup.env.reset(seed=setup.seed), "reset", RESET)
-        self.states = [flat(setup.env, self._observation)]
+        self.states = [self._states_of(setup.env, self._observation)]
         self.inputs: list[Array] = []
         self.costs: list[float] = []
         self.rows: list[Array] = []
@@ -86,9 +94,9 @@ class Episode:
         self._reported = [[] for _ in self._layers]
         answer = _answer(setup.env.step(action), "step", STEP)
         self._observation, reward, terminated, truncated, info = answer
-        self.states.append(flat(setup.env, self._observation))
-        if setup.model_depth and not self._as_modelled():
-            raise InvalidReading(NOT_MODELLED)
+        self.states.append(self._states_of(setup.env, self._observation))
+        if setup.model_depth:
+            self._check_as_modelled()
         if setup.constraints is None:
             self.rows += self._from_info(info)
         if setup.rig_plant is not None and len(self._at_rig) != len(self.inputs):
@@ -133,12 +141,23 @@ class Episode:
         if not in_step or not np.array_equal(np.ravel(action), self.inputs[-1]):
             raise InvalidReading(NOT_MODELLED)
         answer = _answer(step(action), "step", STEP)
-        self._modelled.append(flat(self._layers[self._setup.model_depth], answer[0]))
+        self._modelled.append(self._states_of(self._layers[self._setup.model_depth], answer[0]))
         return answer
 
-    def _as_modelled(self) -> bool:
-        in_step = len(self._modelled) == len(self.inputs)
-        return in_step and np.array_equal(self._modelled[-1], self.states[-1], equal_nan=True)
+    def _check_as_modelled(self) -> None:
+        if len(self._modelled) != len(self.inputs):
+            raise InvalidReading(NOT_MODELLED)
+        sensors, inner, outer = self._sensors, self._modelled[-1], self.states[-1]
+        leeway = sensors.noise + WILDEST * sensors.noise_std
+        rounding = SINGLE_PRECISION if sensors.noisy else 0
+        if not np.allclose(outer, inner, rounding, (1 + rounding) * leeway, equal_nan=True):
+            raise InvalidReading(NOISIER if sensors.noisy else NOT_MODELLED)
+
+    def _states_of(self, layer: Env, observation: Any) -> Array:
+        values, plant = flat(layer, observation), self._setup.plant
+        if plant is None or values.size != len(built(plant).observed):
+            return values  # of a wrapper that hides the plant
+        return built(plant).widened(values)
 
     def _note_constraints(self, depth: int, step: Step, action: Any) -> Any:
         assert self._setup.constraints is not None
@@ -151,7 +170,7 @@ class Episode:
         if len(self._at_rig) >= len(self.inputs):
             raise _not_step_for_step()
         u, answer = np.array(action, np.float64).ravel(), step(action)
-        x = flat(self._layers[depth], self._measured(depth, answer)[0])
+        x = self._states_of(self._layers[depth], self._measured(depth, answer)[0])
         self._at_rig.append((u, x))
         return answer
 

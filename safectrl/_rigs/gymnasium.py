@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from safectrl._core.arrays import Array, as_magnitude
+from safectrl._core.arrays import Array
 from safectrl._core.model import Controller
 from safectrl._core.reading import Instrument, Reading
+from safectrl._core.sensors import Sensors
+from safectrl._plants.readings import declared_reading
 from safectrl._rigs.copies import pack, unpack
 from safectrl._rigs.episode import Episode
 from safectrl._rigs.layers import uses_float32
-from safectrl._rigs.sensor_noise import noise_wrappers
+from safectrl._rigs.sensor_noise import seeded_wrappers
 from safectrl._rigs.setup import Setup
 
 Controls = Callable[[Array], Controller]  # a point of the search to its controller
@@ -44,10 +46,9 @@ class GymnasiumRig(Instrument):
     """
 
     def __init__(
-        self, setup: Setup, controls: Controls, reset_tolerance: float, on_termination: str
+        self, setup: Setup, controls: Controls, sensors: Sensors, on_termination: str
     ) -> None:
-        self._tolerance = float(as_magnitude(reset_tolerance, "reset_tolerance").max())
-        self._on_termination, self._baseline = on_termination, Baseline()
+        self._sensors, self._on_termination, self._baseline = sensors, on_termination, Baseline()
         self._original, self._horizon = (setup, controls), setup.horizon
         self._idle: list[tuple[Setup, Controls]] = []  # copies
         self._packed: bytes | None = None
@@ -94,14 +95,15 @@ class GymnasiumRig(Instrument):
             return self._packed
 
     def _run(self, setup: Setup, controller: Controller, number: int | None) -> Episode:
-        for wrapper in noise_wrappers(setup.env):
+        for wrapper in seeded_wrappers(setup.env):
             wrapper.episode = wrapper.episode if number is None else number
-        episode, first = Episode(setup), self._baseline.observation
-        if first is not None and not (np.abs(episode.states[0] - first) <= self._tolerance).all():
+        episode, first = Episode(setup, self._sensors), self._baseline.observation
+        if first is not None and self._sensors.other_start(first, episode.states[0]).any():
             raise ValueError(
                 f"the reset cannot be repeated: reset(seed={setup.seed}) began at "
                 f"{episode.states[0]}, and earlier at {first}. A sequence is only known to be safe "
-                "from one initial state, so this rollout was not started"
+                "from one initial state, so this rollout was not started. If the start varies, "
+                "state reset_tolerance; if only its reading does, state_noise"
             )
         episode.run(controller, max(setup.search_depth, setup.start_depth if first is None else 0))
         return episode
@@ -127,7 +129,8 @@ class GymnasiumRig(Instrument):
             values[-1:] = np.maximum(values[-1:], NOT_REACHED)
         single = uses_float32(setup.env)
         trajectory = episode.trajectory(_constraint_steps(setup, episode, values.size))
-        return Reading(episode.cost, values, single, trajectory, tripped, episode.terminated)
+        reading = Reading(episode.cost, values, single, trajectory, tripped, episode.terminated)
+        return _as_measured(setup, reading) if self._sensors.noisy and not tripped else reading
 
     def _trip(self, episode: Episode) -> str:
         """How the episode ended, if that makes it unsafe."""
@@ -162,8 +165,23 @@ class GymnasiumRig(Instrument):
                 self._idle.append(loan)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        settings = (self._tolerance, self._on_termination)
+        settings = (self._sensors, self._on_termination)
         return _in_worker, (self._token, self.packed(), settings, self._baseline)
+
+
+def _as_measured(setup: Setup, reading: Reading) -> Reading:
+    """With the declared cost and limits of the states as they were read, whose errors are known."""
+    assert setup.plant is not None
+    assert reading.trajectory is not None
+    declared = declared_reading(setup.plant, reading.trajectory)
+    assert declared.trajectory is not None
+    own = reading.constraints[declared.constraints.size :]
+    return replace(
+        reading,
+        cost=declared.cost,
+        constraints=np.append(declared.constraints, own),
+        trajectory=replace(reading.trajectory, costs=declared.trajectory.costs),
+    )
 
 
 def _constraint_steps(setup: Setup, episode: Episode, size: int) -> Array:
@@ -188,7 +206,7 @@ def filled(rows: list[Array], size: int, tripped: bool) -> Array:
 
 
 def _in_worker(
-    token: str, packed: bytes, settings: tuple[float, str], baseline: Baseline
+    token: str, packed: bytes, settings: tuple[Sensors, str], baseline: Baseline
 ) -> GymnasiumRig:
     """A worker builds its environment once, and closes it for the next run's or when it exits."""
     if (rig := _IN_WORKER.get(token)) is None:
@@ -205,7 +223,7 @@ def _in_worker(
 
 def _copy(packed: bytes) -> tuple[Setup, Controls]:
     setup, controls = unpack(packed)
-    for wrapper in noise_wrappers(setup.env):
+    for wrapper in seeded_wrappers(setup.env):
         wrapper.episode = secrets.randbits(62)  # copies must not repeat each other's noise
     return setup, controls
 

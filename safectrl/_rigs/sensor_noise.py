@@ -5,7 +5,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from safectrl._core.arrays import as_magnitude
+from safectrl._core.arrays import Array, as_magnitude
 
 
 class SensorNoise(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -67,7 +67,36 @@ class SensorNoise(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         return np.asarray(value + bounded + self._random.normal(0, self.noise_std, shape))
 
 
+class StateNoise(gym.Wrapper[Any, Any, Any, Any]):
+    """Adds such noise, of a size (observed,) for each entry, to every observation of a Box."""
+
+    def __init__(self, env: gym.Env[Any, Any], noise: Array, noise_std: Array, seed: int) -> None:
+        super().__init__(env)
+        self._noise, self._noise_std, self._seed = noise, noise_std, seed
+        self.episode, self._random = 0, np.random.default_rng(seed)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        self._random = np.random.default_rng([self._seed, self.episode])
+        self.episode += 1
+        observation, info = self.env.reset(seed=seed, options=options)
+        return self._read(observation), info
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return self._read(observation), reward, terminated, truncated, info
+
+    def _read(self, states: Array) -> Array:
+        bounded = self._random.uniform(-self._noise, self._noise)
+        return np.asarray(states + bounded + self._random.normal(0, self._noise_std), states.dtype)
+
+
+def seeded_wrappers(env: gym.Env[Any, Any]) -> list[SensorNoise | StateNoise]:
+    """Every wrapper around an environment whose noise follows from the episode's number."""
+    found = [env] if isinstance(env, SensorNoise | StateNoise) else []
+    return [*found, *seeded_wrappers(env.env)] if isinstance(env, gym.Wrapper) else [*found]
+
+
 def noise_wrappers(env: gym.Env[Any, Any]) -> list[SensorNoise]:
-    """Every SensorNoise around an environment."""
-    found = [env] if isinstance(env, SensorNoise) else []
-    return found + noise_wrappers(env.env) if isinstance(env, gym.Wrapper) else found
+    return [wrapper for wrapper in seeded_wrappers(env) if isinstance(wrapper, SensorNoise)]

@@ -29,7 +29,8 @@ class Setup:
     Leaving a `with` block closes the environment if it was `made` here, and never the user's own.
     What is known of a layer holds only for actions that reach it unchanged. That is enforced down
     to the layer at `start_depth` in the first rollout, and at `search_depth` in all. Down to
-    `model_depth`, the observations must come back unchanged too.
+    `model_depth`, the observations must come back unchanged too, but for the sensors' noise if
+    they are `noisy`.
     """
 
     env: Env
@@ -38,6 +39,7 @@ class Setup:
     seed: int
     plant: Plant | None
     made: bool = False
+    noisy: bool = False
     start_depth: int = 0
     search_depth: int = 0
     model_depth: int = 0
@@ -49,6 +51,7 @@ class Setup:
         horizon: int | None = None,
         constraints: Constraints | None = None,
         seed: int = ControlSettings.seed,
+        noisy: bool = False,
     ) -> Self:
         horizon = None if horizon is None else _as_horizon(horizon)
         if constraints is not None and not callable(constraints):
@@ -58,8 +61,8 @@ class Setup:
         try:
             _check_actions(env.action_space)
             constraints = constraints or _own_constraints(env)
-            plant = _plant(env, constraints)
-            return cls(env, _horizon(env, horizon), constraints, seed, plant, made)
+            plant = _plant(env, constraints, noisy)
+            return cls(env, _horizon(env, horizon), constraints, seed, plant, made, noisy)
         except ValueError:
             if made:
                 env.close()
@@ -107,7 +110,15 @@ class Setup:
     @property
     def observes_states(self) -> bool:
         """Are the observations the plant's states, as far as the wrappers' types show?"""
-        return self.plant is not None and bool(_owner(self.env, "plant", gym.ObservationWrapper))
+        unchanged = self.noisy or _owner(self.env, "plant", gym.ObservationWrapper) is not None
+        return self.plant is not None and unchanged
+
+    def states_of(self, observations: Array) -> Array:
+        """The plant's states (..., states), or without a plant the observations themselves."""
+        return observations if self.plant is None else built(self.plant).widened(observations)
+
+    def observations_of(self, states: Array) -> Array:
+        return states if self.plant is None else states[..., built(self.plant).observed]
 
     @cached_property
     def names(self) -> list[str]:
@@ -229,18 +240,20 @@ def _own_horizon(env: Env) -> Any:
     return _attribute(env, "horizon") or getattr(_attribute(env, "plant"), "horizon", None)
 
 
-def _plant(env: Env, constraints: Constraints | None) -> Plant | None:
+def _plant(env: Env, constraints: Constraints | None, noisy: bool) -> Plant | None:
     if not isinstance(plant := _attribute(env, "plant"), Plant):
         return None
     sizes = (env.observation_space.shape, env.action_space.shape)
-    fits = _stated(env, "plant") is plant and sizes == ((len(plant.states),), (len(plant.inputs),))
+    measured = len(built(plant).observed)
+    fits = _stated(env, "plant") is plant and sizes == ((measured,), (len(plant.inputs),))
     if isinstance(env.unwrapped, PlantEnv):  # which reports its own limits, through any wrapper
         return plant if fits and constraints is None else None
-    if not fits or _owner(env, "plant", gym.ObservationWrapper) is None:
+    if not fits or not (noisy or _owner(env, "plant", gym.ObservationWrapper)):
         raise ValueError(
             f"the plant's limits cannot be checked: the environment must observe just its "
-            f"{len(plant.states)} states and take its {len(plant.inputs)} inputs, with no wrapper "
-            f"that changes them. Its spaces have the shapes {sizes[0]} and {sizes[1]}."
+            f"{measured} states and take its {len(plant.inputs)} inputs, with no wrapper that "
+            f"changes them. Its spaces have the shapes {sizes[0]} and {sizes[1]}. Name the states "
+            "that it reports as `measured`, and state any noise on them as state_noise."
         )
     check_plant(env.unwrapped, plant, [*plant.states])
     return plant

@@ -1,0 +1,98 @@
+"""Report what the rig measured in a trial from `ask`."""
+
+from argparse import ArgumentParser, Namespace
+from contextlib import closing
+from pathlib import Path
+from shlex import quote
+
+import numpy as np
+
+from safectrl._cli.output import FINISHED, Output
+from safectrl._cli.rig_folder import RigSettings
+from safectrl._cli.stored import JOURNAL
+from safectrl._cli.trial_files import read_measurement
+from safectrl._control.margins import Margin
+from safectrl._control.measurement import Measurement
+from safectrl._control.trials import Trials
+from safectrl._core.result import Result, Status
+from safectrl._driver.journal import read
+
+BETWEEN = "Proofs cover the steps alone. Shorten dt to hold a limit between them more closely."
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the --out of `safectrl ask`")
+    parser.add_argument("id", metavar="ID", type=int, help="the trial's number")
+    parser.add_argument("file", metavar="FILE", type=Path, help="its log, as CSV or .mat")
+
+
+def main(args: Namespace, output: Output) -> bool:
+    folder = args.folder
+    if (settings := RigSettings.load(folder)) is None or not (folder / JOURNAL).exists():
+        raise ValueError(f"no trial was asked for in {folder}; give the --out of `safectrl ask`")
+    with (
+        settings.load_setup(settings.source_in(folder)) as setup,
+        closing(settings.open(setup, folder)) as trials,
+    ):
+        before, measurement = trials.result(), read_measurement(trials, args.id, args.file)
+        _check_new_file(trials, measurement, args.file, folder)
+        cost = trials.tell(measurement).cost
+    after, margins = trials.result(), measurement.margins(trials.plant)
+    safe = after.n_unsafe == before.n_unsafe
+    cost = cost if safe else np.nan
+    gain = before.fun - after.fun
+    trial = {"id": args.id, "safe": safe, "cost": cost, "gain": gain, "limits": margins}
+    run = {"done": trials.done, "status": after.status, "message": after.message}
+    output.data(trial | run | {"best": after.fun, "certified": after.certified})
+    output.line(f"Trial {args.id}: {_gain(cost, before, after) if safe else 'UNSAFE.'}")
+    _report_margins(output, margins, safe)
+    _report_run(output, after, f"safectrl ask {quote(settings.plant)} --out {quote(str(folder))}")
+    return safe and after.status in (Status.RUNNING, *FINISHED)
+
+
+def _check_new_file(trials: Trials, measurement: Measurement, file: Path, folder: Path) -> None:
+    """Two trials may measure the same, but the second's log is written after the first's."""
+    if not (alike := trials.told_alike(measurement)) or not (stored := read(folder / JOURNAL)):
+        return
+    for id in alike:
+        if file.stat().st_mtime <= (stored.rollouts[id].told_at or 0):
+            raise ValueError(
+                f"{file} was told already, for trial {id}, and has not been written since. "
+                f"Run trial {measurement.id}, and tell its log."
+            )
+
+
+def _gain(cost: float, before: Result, after: Result) -> str:
+    if not np.isfinite(before.fun):
+        return f"cost {cost:.6g}."
+    start = after.history.fun[0]
+    overall = f"{after.fun:.6g}, from {start:.6g} at the start"
+    if after.fun < before.fun:
+        return f"cost {cost:.6g}, a gain of {before.fun - after.fun:.3g}. The best is {overall}."
+    return f"cost {cost:.6g}, no gain. The best is {overall}."
+
+
+def _report_margins(output: Output, margins: list[Margin], safe: bool) -> None:
+    rows = [
+        (
+            f"{one.limit} ({one.unit})" if one.unit else one.limit,
+            *(f"{one.bound:g}", f"{one.value:z.6g}", f"{one.margin:z.3g}", one.when),
+        )
+        for one in margins
+    ]
+    if rows:
+        output.table(("limit", "bound", "closest", "margin", "when"), rows, numbers=True)
+    passed = [one for one in margins if one.margin < 0]
+    if safe and passed:
+        output.line("A margin is below 0 by less than the noise, which is no proof of a violation.")
+    if any(one.between for one in passed):
+        output.line(BETWEEN)
+
+
+def _report_run(output: Output, result: Result, next_command: str) -> None:
+    if result.status is not Status.RUNNING:
+        output.line(f"The run has ended ({result.status}). {result.message}")
+        return
+    if not result.certified:
+        output.line(result.message)
+    output.line(f"Next: {next_command}")

@@ -1,0 +1,91 @@
+"""Ask and tell for a declared plant, on a rig that the user runs."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from safectrl._control.parameterisations import Over
+from safectrl._control.result import ControlResult
+from safectrl._control.trials import Trial, Trials
+from safectrl._core.settings import Callback, ControlSettings, FilePath
+from safectrl._plants.registry import Source
+from safectrl._rigs.setup import Setup
+
+
+class ControlOptimizer:
+    """`optimize` turned inside out: `ask` for trials, run them, and `tell` what was measured.
+
+    The cost and the limits come from the plant's declaration, and nothing is simulated with its
+    `disturbance`. The arguments are those of `optimize`; `over` is None or `Knots`. With a
+    `journal`, a new ControlOptimizer on the same file goes on where the last one stopped, so ask
+    and tell may happen in different processes.
+    """
+
+    def __init__(
+        self,
+        plant: Source,
+        method: str = ControlSettings.method,
+        *,
+        x0: ArrayLike | None = ControlSettings.x0,
+        over: Over = ControlSettings.over,
+        horizon: int | None = ControlSettings.horizon,
+        seed: int = ControlSettings.seed,
+        reset_tolerance: float = ControlSettings.reset_tolerance,
+        on_termination: str = ControlSettings.on_termination,
+        use_nominal: bool = ControlSettings.use_nominal,
+        use_constants: bool = ControlSettings.use_constants,
+        bounds: Any = ControlSettings.bounds,
+        lipschitz: ArrayLike | None = ControlSettings.lipschitz,
+        smoothness: ArrayLike | None = ControlSettings.smoothness,
+        noise: ArrayLike | None = ControlSettings.noise,
+        noise_std: ArrayLike | None = ControlSettings.noise_std,
+        state_noise: Any = ControlSettings.state_noise,
+        state_noise_std: Any = ControlSettings.state_noise_std,
+        confidence: float = ControlSettings.confidence,
+        resolution: ArrayLike | None = ControlSettings.resolution,
+        max_evals: int | None = ControlSettings.max_evals,
+        on_violation: str = ControlSettings.on_violation,
+        options: Mapping[str, Any] | None = ControlSettings.options,
+        callback: Callback | None = ControlSettings.callback,
+        journal: FilePath | None = ControlSettings.journal,
+    ) -> None:
+        settings = ControlSettings.among(locals())
+        with Setup.of(plant, horizon, seed=seed) as setup:
+            self._trials = Trials(setup, settings)
+
+    @property
+    def done(self) -> bool:
+        """Has the run ended? That can happen within a batch, so look before each trial."""
+        return self._trials.done
+
+    def ask(self) -> list[Trial]:
+        """The trials that have yet to be told, so asking twice gives the same ones.
+
+        Raises OSError, and ends the run, if the journal cannot be written.
+        """
+        return self._trials.ask()
+
+    def tell(self, id: int, states: ArrayLike, inputs: ArrayLike | None = None) -> None:
+        """Report the `states` (horizon + 1, measured) of a trial, its start included.
+
+        Fewer rows are an aborted rollout, which counts as unsafe. Pass the `inputs` (steps,
+        inputs) that were applied if they were not the trial's. Raises ValueError, and changes
+        nothing, if the id is not awaited or the values cannot be those of this trial. Raises
+        OSError, and ends the run, if the journal cannot be written.
+        """
+        self._trials.tell(self._trials.measurement(id, states, inputs))
+
+    def result(self) -> ControlResult:
+        """The run so far; it may be called at any time."""
+        return self._trials.result()
+
+    def close(self) -> None:
+        """Let another writer have the journal. Leaving a `with` block does the same."""
+        self._trials.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,241 @@
+"""A control run on an external rig: trials go out by id, and their measurements come back."""
+
+from dataclasses import dataclass, field
+from numbers import Integral
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safectrl._control.measurement import Measurement, as_inputs, as_states, reading_of
+from safectrl._control.parameterisations import Feedback, Policy
+from safectrl._control.problem import ControlProblem
+from safectrl._control.result import ControlResult
+from safectrl._core.arrays import Array
+from safectrl._core.grid import COARSEST_ROUNDING
+from safectrl._core.reading import Reading
+from safectrl._core.result import Ending
+from safectrl._core.settings import ControlSettings
+from safectrl._core.structure import InputMap
+from safectrl._core.trajectory import Trajectory
+from safectrl._driver.experiment import Experiment
+from safectrl._driver.journal import read
+from safectrl._driver.scheduler import InfeasibleStart
+from safectrl._plants.declaration import Plant, built
+from safectrl._rigs.external import as_external
+from safectrl._rigs.setup import Setup
+
+ROUNDING = 1e-9  # relative; machines differ in the last digits
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A rollout to run: apply `inputs` (horizon, inputs), and tell what was measured by `id`."""
+
+    id: int
+    inputs: Array = field(repr=False)
+
+
+class Trials:
+    """Holds the journal until the run has ended, or until `close`."""
+
+    def __init__(self, setup: Setup, settings: ControlSettings) -> None:
+        if isinstance(settings.over, Feedback | Policy):
+            raise ValueError(
+                f"a trial is a fixed sequence of inputs, so it cannot hold a "
+                f"{type(settings.over).__name__}. Put the rig's controller into the plant's "
+                "dynamics and search over its reference, or give the rig to `optimize` as a "
+                "Gymnasium environment."
+            )
+        self.problem = problem = ControlProblem(as_external(setup), settings)
+        assert problem.setup.plant is not None
+        assert problem.variables.input_map is not None
+        self.plant: Plant = problem.setup.plant
+        self._controls: InputMap = problem.variables.input_map
+        problem.check_size()
+        self._experiment = Experiment(problem.for_driver, problem.settings, problem.structure)
+        self._handed_out = 0  # trials, in this process or an earlier one
+        self._told: dict[int, Trajectory] = {}
+        try:
+            self._recall()
+        except BaseException:
+            self.close()
+            raise
+        self._close_if_settled()
+
+    @property
+    def done(self) -> bool:
+        return self._experiment.ended
+
+    def ask(self) -> list[Trial]:
+        points = self._experiment.ask()
+        self._handed_out = max(self._handed_out, max(points, default=-1) + 1)
+        self._close_if_settled()
+        return [Trial(id, self._inputs_at(point)) for id, point in points.items()]
+
+    def awaits(self, id: int) -> bool:
+        return self._experiment.awaits(id)
+
+    def is_start(self, id: int) -> bool:
+        return self._experiment.log.problem.is_start(self.point(id))
+
+    def is_proved(self, id: int) -> bool:
+        """Is a trial proved safe, from bounds that no measurement has contradicted?"""
+        return self._experiment.proves(id)
+
+    def point(self, id: int) -> Array:
+        """The variables of a trial. Raises ValueError unless it is out, and has yet to be told."""
+        pending = self._experiment.log.pending
+        out = [known for known in pending if known < self._handed_out]
+        if isinstance(id, Integral) and not isinstance(id, bool) and 0 <= id < self._handed_out:
+            if id in out:
+                return pending[id]
+            fault = f"trial {id} was told already"
+        else:
+            fault = f"there is no trial {id!s:.40}: it was never asked for"
+        if out:
+            raise ValueError(f"{fault}. Yet to be told: {', '.join(map(str, out[:10]))}.")
+        raise ValueError(f"{fault}. {'The run has ended' if self.done else 'Ask for the next'}.")
+
+    def measurement(self, id: int, states: ArrayLike, inputs: ArrayLike | None) -> Measurement:
+        """A user's arrays, checked for their shape. Nothing is recorded."""
+        asked = self._inputs_at(self.point(id))
+        whole = as_states(self.plant, states, len(asked))
+        applied = asked if inputs is None else as_inputs(self.plant, inputs, asked, len(whole) - 1)
+        return Measurement(int(id), applied, whole, inputs_logged=inputs is not None)
+
+    def breaks_a_limit(self, measurement: Measurement) -> bool:
+        """By more than the noise, at the steps or between them?"""
+        values = measurement.worst_values(self.plant)
+        return self._experiment.log.excess(Reading(np.nan, values)) is not None
+
+    def tell(self, measurement: Measurement) -> Reading:
+        """Raises ValueError, and changes nothing, if it cannot be a measurement of its trial."""
+        id, broken = measurement.id, self.breaks_a_limit(measurement)
+        applied = self._nearest_point(self.point(id), measurement.inputs)
+        self._check_fresh(measurement)
+        if not broken:  # a broken limit goes on record, whatever else is amiss
+            self._check_expressed(applied, measurement)
+            self._check_start_row(measurement)
+        reading = reading_of(self.problem, measurement, broken)
+        try:
+            self._experiment.tell(id, applied, reading)
+        except InfeasibleStart as error:
+            advice = self.problem.advice_on_start(ended_early=False)
+            raise InfeasibleStart(f"{error}{advice}") from None
+        finally:
+            if reading.trajectory is not None and id not in self._experiment.log.pending:
+                self._told[id] = reading.trajectory
+            self._close_if_settled()
+        return reading
+
+    def told_alike(self, measurement: Measurement) -> list[int]:
+        """The trials whose states are this measurement's, to the last digit."""
+        return [
+            id
+            for id, told in self._told.items()
+            if np.array_equal(told.states, measurement.states, equal_nan=True)
+        ]
+
+    def end(self, ending: Ending) -> None:
+        self._experiment.end(ending)
+
+    def result(self) -> ControlResult:
+        return self.problem.result(self._experiment.result(), self._experiment.best_reading)
+
+    def close(self) -> None:
+        self._experiment.close()
+
+    def _close_if_settled(self) -> None:
+        if self._experiment.settled:
+            self.close()
+
+    def _inputs_at(self, point: Array) -> Array:
+        return np.asarray(np.clip(self._controls.feedforward(point), *self.problem.setup.limits))
+
+    def _nearest_point(self, asked: Array, inputs: Array) -> Array:
+        """The variables that stand for the inputs that were applied, or come closest."""
+        weights, change = self._controls.weights, inputs - self._inputs_at(asked)
+        if not change.any():
+            return asked
+        if weights is None:
+            return inputs.ravel()
+        return np.asarray(asked + np.linalg.lstsq(weights, change)[0].ravel())
+
+    def _recall(self) -> None:
+        """Take in the journal's trials. Raises ValueError if the plant now costs them otherwise."""
+        journal = self.problem.settings.journal
+        if journal is None or (stored := read(Path(journal))) is None:
+            return
+        self._handed_out = len(stored.rollouts)
+        for rollout in stored.rollouts:
+            if (was := rollout.reading) is None or was.trajectory is None:
+                continue
+            self._told[rollout.id] = was.trajectory
+            if was.tripped or not was.finite:
+                continue
+            if not _close(self.problem.reading(was.trajectory).cost, was.cost):
+                raise ValueError(
+                    f"the journal {Path(journal)} is of another problem: the cost differs. "
+                    "Restore it, or start a new journal."
+                )
+
+    # Can this be a measurement of its trial?
+
+    def _check_fresh(self, measurement: Measurement) -> None:
+        """A rig may give the same states twice, but not for inputs that should have moved them."""
+        asked = self._inputs_at(self.point(measurement.id))
+        for id in self.told_alike(measurement):
+            earlier = self._told[id].inputs
+            steps = len(earlier)
+            if measurement.inputs_logged and not np.array_equal(
+                measurement.inputs[:steps], earlier
+            ):
+                continue
+            if self._respond_differently(earlier, asked[:steps]):
+                raise ValueError(
+                    f"these states were told already, for trial {id}, and trial {measurement.id} "
+                    "has other inputs. Tell what that trial measured. If the rig really did not "
+                    "respond, tell the inputs that it applied too; if it rounded them alike, "
+                    "state its resolution."
+                )
+
+    def _respond_differently(self, one: Array, other: Array) -> bool:
+        """Would a log show the difference between these inputs, if the model is right?"""
+        model, measured = built(self.plant).nominal.first(len(one)), built(self.plant).measured
+        first, second = model.simulate(lambda k, _: one[k]), model.simulate(lambda k, _: other[k])
+        hidden = self._state_error() + COARSEST_ROUNDING * np.abs(first[0]).max(axis=0)
+        return bool((np.abs(first[0] - second[0]) > 2 * hidden)[:, measured].any())
+
+    def _check_expressed(self, applied: Array, measurement: Measurement) -> None:
+        if not _close(self._inputs_at(applied), measurement.inputs):
+            raise ValueError(
+                f"these inputs cannot be written as {self.problem.variables.label}. If the log "
+                "only prints them with fewer digits, leave them out. Otherwise run trial "
+                f"{measurement.id} again, as it was asked."
+            )
+
+    def _check_start_row(self, measurement: Measurement) -> None:
+        """A log that only lacks its start must not end the run as an aborted rollout."""
+        horizon = self.problem.setup.horizon
+        if len(measurement.states) != horizon:
+            return
+        starts = [
+            built(self.plant).nominal.initial_state,
+            *(t.states[0] for t in self._told.values()),
+        ]
+        tolerance = np.max(self.problem.settings.reset_tolerance) + 2 * self._state_error()
+        if (np.abs(measurement.states[0] - starts) > tolerance).any(axis=1).all():
+            raise ValueError(
+                f"there are {horizon} rows of states, and the first is not the start. "
+                f"Tell {horizon + 1}: the start, and then the state after each step."
+            )
+
+    def _state_error(self) -> Array:
+        """(states,) How far a reading of each may be from the truth."""
+        sensors = self.problem.sensors
+        return np.zeros(len(self.plant.states)) if sensors is None else sensors.noise
+
+
+def _close(now: ArrayLike, then: ArrayLike) -> bool:
+    return np.allclose(now, then, rtol=0, atol=ROUNDING * np.abs(then).max())
