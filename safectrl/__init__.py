@@ -1,5 +1,6 @@
 """Improve a control sequence by experiment, without breaking a limit."""
 
+from safectrl._control.control_optimizer import ControlOptimizer
 from safectrl._control.optimize import optimize
 from safectrl._control.oracle import RolloutOracle
 from safectrl._control.parameterisations import Feedback, Knots, Policy
@@ -17,6 +18,7 @@ from safectrl._rigs.fmu import FMUEnv
 from safectrl._rigs.sensor_noise import SensorNoise
 
 __all__ = [
+    "ControlOptimizer",
     "ControlResult",
     "FMUEnv",
     "Feedback",

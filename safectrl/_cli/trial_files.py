@@ -4,9 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from safectrl._control.margins import unit_of
-from safectrl._control.measurement import Measurement, measured_names, widened
+from safectrl._control.measurement import Measurement, observed_names
 from safectrl._control.trials import Trial, Trials
 from safectrl._files import read_log, write_inputs
+from safectrl._plants.declaration import built
 
 TRIALS = "trials"  # the folder within a run's
 
@@ -23,9 +24,9 @@ def read_measurement(trials: Trials, id: int, path: Path) -> Measurement:
     """Raises ValueError if the trial is not awaited, or the file is no log of this plant."""
     trials.point(id)  # a wrong id is named before a wrong file
     plant, horizon = trials.plant, trials.problem.setup.horizon
-    states, inputs = measured_names(plant), [*plant.inputs]
+    states, inputs = observed_names(plant), [*plant.inputs]
     units = [unit_of(plant, name) for name in (*states, *inputs)]
     log = read_log(path, states, inputs, horizon, plant.dt, units)
     measurement = trials.measurement(id, log.states, log.inputs)
-    between = widened(plant, log.between)
+    between = built(plant).widened(log.between)
     return replace(measurement, between=between, between_steps=log.between_steps)

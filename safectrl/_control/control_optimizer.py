@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from safectrl._control.parameterisations import Over
 from safectrl._control.result import ControlResult
 from safectrl._control.trials import Trial, Trials
-from safectrl._core.settings import Callback, ControlSettings, FilePath
+from safectrl._core.settings import Callback, ControlSettings, FilePath, PerState
 from safectrl._plants.registry import Source
 from safectrl._rigs.setup import Setup
 
@@ -31,7 +31,7 @@ class ControlOptimizer:
         over: Over = ControlSettings.over,
         horizon: int | None = ControlSettings.horizon,
         seed: int = ControlSettings.seed,
-        reset_tolerance: float = ControlSettings.reset_tolerance,
+        reset_tolerance: PerState = ControlSettings.reset_tolerance,
         on_termination: str = ControlSettings.on_termination,
         use_nominal: bool = ControlSettings.use_nominal,
         use_constants: bool = ControlSettings.use_constants,
@@ -40,8 +40,8 @@ class ControlOptimizer:
         smoothness: ArrayLike | None = ControlSettings.smoothness,
         noise: ArrayLike | None = ControlSettings.noise,
         noise_std: ArrayLike | None = ControlSettings.noise_std,
-        state_noise: Any = ControlSettings.state_noise,
-        state_noise_std: Any = ControlSettings.state_noise_std,
+        state_noise: PerState | None = ControlSettings.state_noise,
+        state_noise_std: PerState | None = ControlSettings.state_noise_std,
         confidence: float = ControlSettings.confidence,
         resolution: ArrayLike | None = ControlSettings.resolution,
         max_evals: int | None = ControlSettings.max_evals,
@@ -51,7 +51,7 @@ class ControlOptimizer:
         journal: FilePath | None = ControlSettings.journal,
     ) -> None:
         settings = ControlSettings.among(locals())
-        with Setup.of(plant, horizon, seed=seed) as setup:
+        with Setup.of(plant, horizon, seed=seed, noisy=settings.states_are_noisy) as setup:
             self._trials = Trials(setup, settings)
 
     @property

@@ -58,7 +58,7 @@ class Measurement:
 
 def as_states(plant: Plant, value: ArrayLike, horizon: int) -> Array:
     """All states (steps + 1, states), from a row of the measured ones for each step."""
-    names = measured_names(plant)
+    names = observed_names(plant)
     states = _as_table(value, "states", names)
     if states.shape[1:] != (len(names),) or not 0 < len(states) <= horizon + 1:
         raise ValueError(
@@ -66,7 +66,7 @@ def as_states(plant: Plant, value: ArrayLike, horizon: int) -> Array:
             f"each step, of {', '.join(names)}. Got {states.shape}."
         )
     _check_finite(states, "states", names)
-    return widened(plant, states)
+    return built(plant).widened(states)
 
 
 def as_inputs(plant: Plant, value: ArrayLike, asked: Array, steps: int) -> Array:
@@ -81,15 +81,9 @@ def as_inputs(plant: Plant, value: ArrayLike, asked: Array, steps: int) -> Array
     return np.vstack([inputs, asked[len(inputs) :]])
 
 
-def measured_names(plant: Plant) -> list[str]:
-    return [name for name, seen in zip(plant.states, built(plant).measured, strict=True) if seen]
-
-
-def widened(plant: Plant, measured: Array) -> Array:
-    """Rows of the measured states as rows of all states, with NaN for the others."""
-    states = np.full((len(measured), len(plant.states)), np.nan)
-    states[:, built(plant).measured] = measured
-    return states
+def observed_names(plant: Plant) -> list[str]:
+    """The columns of what a rig reports."""
+    return [*(plant.measured or plant.states)]
 
 
 def reading_of(problem: ControlProblem, measurement: Measurement, broken: bool) -> Reading:
