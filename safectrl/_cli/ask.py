@@ -68,7 +68,8 @@ def _draw(trials: Trials, trial: Trial, path: Path) -> None:
     from safectrl._plots import save_trial  # Matplotlib is slow to load
 
     title, history = f"Trial {trial.id}: {_assurance(trials, trial.id)}", trials.result().history
-    save_trial(path, title, trials.problem, history, trials.point(trial.id), trial.inputs)
+    proved = trials.point(trial.id) if trials.is_proved(trial.id) else None
+    save_trial(path, title, trials.problem, history, trial.inputs, proved)
 
 
 def _report_trials(output: Output, trials: Trials, files: dict[int, Path], picture: Path) -> None:

@@ -59,8 +59,10 @@ class Output:
                     f"{np.fmax.reduce(result.history.worst):z.3g} over all rollouts",
                 ),
             ]
+        # A journal learns the number of iterations when its run ends.
+        iterations = "" if result.status is Status.RUNNING else f" in {result.nit} iterations"
         rows += [
-            ("rollouts", f"{result.nfev} in {result.nit} iterations, {result.n_unsafe} unsafe"),
+            ("rollouts", f"{result.nfev}{iterations}, {result.n_unsafe} unsafe"),
             ("certified", "yes, from the stated bounds" if result.certified else "no"),
         ]
         self.line(title)

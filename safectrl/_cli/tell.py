@@ -18,6 +18,10 @@ from safectrl._core.result import Result, Status
 from safectrl._driver.journal import read
 
 BETWEEN = "Proofs cover the steps alone. Shorten dt to hold a limit between them more closely."
+ROUNDED = (
+    "This log has few digits, and is taken as exact. Write all 17, or give `ask` the error of "
+    "the readings as --state-noise."
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -36,17 +40,20 @@ def main(args: Namespace, output: Output) -> bool:
     ):
         before, measurement = trials.result(), read_measurement(trials, args.id, args.file)
         _check_new_file(trials, measurement, args.file, folder)
-        cost = trials.tell(measurement).cost
+        reading = trials.tell(measurement)
     after, margins = trials.result(), measurement.margins(trials.plant)
     safe = after.n_unsafe == before.n_unsafe
-    cost = cost if safe else np.nan
+    cost = reading.cost if safe else np.nan
     gain = before.fun - after.fun
     trial = {"id": args.id, "safe": safe, "cost": cost, "gain": gain, "limits": margins}
     run = {"done": trials.done, "status": after.status, "message": after.message}
     output.data(trial | run | {"best": after.fun, "certified": after.certified})
-    output.line(f"Trial {args.id}: {_gain(cost, before, after) if safe else 'UNSAFE.'}")
+    unsafe = f"UNSAFE: {reading.tripped or 'it broke a limit'}."
+    output.line(f"Trial {args.id}: {_gain(cost, before, after) if safe else unsafe}")
     _report_margins(output, margins, safe)
-    _report_run(output, after, f"safectrl ask {quote(settings.plant)} --out {quote(str(folder))}")
+    if not trials.problem.sensors.noisy and _looks_rounded(measurement):
+        output.line(ROUNDED)
+    _report_run(output, after, _what_next(trials, settings.plant, folder))
     return safe and after.status in (Status.RUNNING, *FINISHED)
 
 
@@ -62,6 +69,13 @@ def _check_new_file(trials: Trials, measurement: Measurement, file: Path, folder
             )
 
 
+def _looks_rounded(measurement: Measurement) -> bool:
+    """Do 8 digits hold every reading? Fewer than 3 are rather those of a rig at rest."""
+    values = measurement.states[np.isfinite(measurement.states)].tolist()
+    few, some = (all(float(f"{x:.{digits}g}") == x for x in values) for digits in (2, 8))
+    return some and not few
+
+
 def _gain(cost: float, before: Result, after: Result) -> str:
     if not np.isfinite(before.fun):
         return f"cost {cost:.6g}."
@@ -69,7 +83,7 @@ def _gain(cost: float, before: Result, after: Result) -> str:
     overall = f"{after.fun:.6g}, from {start:.6g} at the start"
     if after.fun < before.fun:
         return f"cost {cost:.6g}, a gain of {before.fun - after.fun:.3g}. The best is {overall}."
-    return f"cost {cost:.6g}, no gain. The best is {overall}."
+    return f"cost {cost:.6g}. The best is still {overall}."
 
 
 def _report_margins(output: Output, margins: list[Margin], safe: bool) -> None:
@@ -89,10 +103,18 @@ def _report_margins(output: Output, margins: list[Margin], safe: bool) -> None:
         output.line(BETWEEN)
 
 
-def _report_run(output: Output, result: Result, next_command: str) -> None:
+def _what_next(trials: Trials, plant: str, folder: Path) -> str:
+    if out := trials.awaited:
+        return f"run trial {out[0]}, then safectrl tell {quote(str(folder))} {out[0]} LOG"
+    return f"safectrl ask {quote(plant)} --out {quote(str(folder))}"
+
+
+def _report_run(output: Output, result: Result, what_next: str) -> None:
     if result.status is not Status.RUNNING:
         output.line(f"The run has ended ({result.status}). {result.message}")
+        if np.isfinite(result.fun):
+            output.line(f"To save the best inputs: {what_next}")
         return
     if not result.certified:
         output.line(result.message)
-    output.line(f"Next: {next_command}")
+    output.line(f"Next: {what_next}")

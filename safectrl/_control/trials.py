@@ -26,6 +26,7 @@ from safectrl._rigs.external import as_external
 from safectrl._rigs.setup import Setup
 
 ROUNDING = 1e-9  # relative; machines differ in the last digits
+ON_RECORD = "That is on record, and has ended the run; begin a new one."
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,11 @@ class Trials:
     def awaits(self, id: int) -> bool:
         return self._experiment.awaits(id)
 
+    @property
+    def awaited(self) -> list[int]:
+        """The trials that are out, and that the method is waiting for."""
+        return [id for id in self._experiment.awaited if id < self._handed_out]
+
     def is_start(self, id: int) -> bool:
         return self._experiment.log.problem.is_start(self.point(id))
 
@@ -117,12 +123,14 @@ class Trials:
         if not broken:  # a broken limit goes on record, whatever else is amiss
             self._check_expressed(applied, measurement)
             self._check_start_row(measurement)
+            self._check_same_start(measurement)
         reading = reading_of(self.problem, measurement, broken)
         try:
             self._experiment.tell(id, applied, reading)
         except InfeasibleStart as error:
+            cause = f"The start is not safe: {reading.tripped}." if reading.tripped else error
             advice = self.problem.advice_on_start(ended_early=False)
-            raise InfeasibleStart(f"{error}{advice}") from None
+            raise InfeasibleStart(f"{cause}{advice} {ON_RECORD}") from None
         finally:
             if reading.trajectory is not None and id not in self._experiment.log.pending:
                 self._told[id] = reading.trajectory
@@ -204,7 +212,7 @@ class Trials:
         """Would a log show the difference between these inputs, if the model is right?"""
         model, measured = built(self.plant).nominal.first(len(one)), built(self.plant).measured
         first, second = model.simulate(lambda k, _: one[k]), model.simulate(lambda k, _: other[k])
-        hidden = self._state_error() + COARSEST_ROUNDING * np.abs(first[0]).max(axis=0)
+        hidden = self.problem.sensors.bound() + COARSEST_ROUNDING * np.abs(first[0]).max(axis=0)
         return bool((np.abs(first[0] - second[0]) > 2 * hidden)[:, measured].any())
 
     def _check_expressed(self, applied: Array, measurement: Measurement) -> None:
@@ -224,17 +232,25 @@ class Trials:
             built(self.plant).nominal.initial_state,
             *(t.states[0] for t in self._told.values()),
         ]
-        tolerance = np.max(self.problem.settings.reset_tolerance) + 2 * self._state_error()
-        if (np.abs(measurement.states[0] - starts) > tolerance).any(axis=1).all():
+        other_start = self.problem.sensors.other_start
+        if all(other_start(start, measurement.states[0]).any() for start in starts):
             raise ValueError(
                 f"there are {horizon} rows of states, and the first is not the start. "
                 f"Tell {horizon + 1}: the start, and then the state after each step."
             )
 
-    def _state_error(self) -> Array:
-        """(states,) How far a reading of each may be from the truth."""
-        sensors = self.problem.sensors
-        return np.zeros(len(self.plant.states)) if sensors is None else sensors.noise
+    def _check_same_start(self, measurement: Measurement) -> None:
+        """The driver holds each start to the first only where the method knows the sensors."""
+        if self.problem.settings.sensors is not None or not self._told:
+            return
+        first, now = self._told[min(self._told)].states[0], measurement.states[0]
+        if (other := self.problem.sensors.other_start(first, now)).any():
+            i = int(other.argmax())
+            raise ValueError(
+                f"the start does not repeat: {[*self.plant.states][i]} began at {now[i]:.6g}, and "
+                f"in the first trial at {first[i]:.6g}. A trial is only known to be safe from "
+                "that start. If the start or its reading varies, state reset_tolerance."
+            )
 
 
 def _close(now: ArrayLike, then: ArrayLike) -> bool:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 from zipfile import BadZipFile
@@ -14,6 +14,7 @@ from safectrl._control.problem import ControlProblem
 from safectrl._core.arrays import Array
 from safectrl._core.errors import describe
 from safectrl._core.result import History, Result
+from safectrl._core.trajectory import Trajectory
 from safectrl._plots.scene import scene
 
 ORIGINS = 10  # earlier rollouts from which a tube is tried
@@ -34,7 +35,8 @@ class Illustration:
     def of(cls, problem: ControlProblem, history: History, best_states: Array) -> Self:
         """For a run of this problem."""
         plant, image = problem.setup.plant, None
-        if plant is not None and plant.draw is not None and len(best_states):
+        known = len(best_states) and np.isfinite(best_states).all()
+        if plant is not None and plant.draw is not None and known:
             try:
                 image = scene(plant.draw, best_states)
             except Exception as error:  # a faulty sketch must not cost a run its figure
@@ -106,12 +108,19 @@ def _proving_tube(
     paths = [j for j, limit in enumerate(plant.limits) if limit.of is not None]
     on_bounds = problem.setup.rows_at_the_edge(structure.controls.feedforward(point))
     for nearest in _distances(history, origins, point).argsort()[:ORIGINS]:
-        trajectory = history.trajectories[origins[nearest]]
-        assert trajectory is not None
-        predicted = tube.predict(tube.baseline(trajectory, tube.sensors.noise), point, on_bounds)
+        trajectory, repeats = _mean_at(history, origins, origins[nearest], tube.sensors.averaged)
+        baseline = tube.baseline(trajectory, tube.sensors.bound(repeats))
+        predicted = tube.predict(baseline, point, on_bounds)
         if predicted.proved:
             return _edges(predicted, paths)
     return None
+
+
+def _mean_at(history: History, among: list[int], i: int, averaged: bool) -> tuple[Trajectory, int]:
+    """Rollout i or, if they are `averaged`, the mean of those at its point; and their number."""
+    alike = [j for j in among if np.array_equal(history.x[j], history.x[i])] if averaged else [i]
+    each = [trajectory for j in alike if (trajectory := history.trajectories[j])]
+    return replace(each[-1], states=np.mean([one.states for one in each], axis=0)), len(each)
 
 
 def _edges(predicted: Prediction, paths: list[int]) -> Array:

@@ -12,6 +12,7 @@ from safectrl._core.arrays import Array
 from safectrl._plots.curves import LIMIT, Curve, Style
 
 MAX_PANELS = 24  # more cannot be read, and their layout takes minutes
+NOT_MEASURED = "not measured"
 # Users' names are text, not formulas.
 TEXT: Any = {"text.parse_math": False, "font.size": 9, "axes.formatter.useoffset": False}
 # The last tube of a converged run, or any tube of a state that the model gets right, is thinner
@@ -30,9 +31,15 @@ class Panel:
     values: list[Array]
     tubes: Mapping[str, Array]
     held: bool = False  # between steps
+    note: str = ""
 
     def draw(
-        self, axes: Any, dt: float | None, curves: Sequence[Curve], styles: Sequence[Style]
+        self,
+        axes: Any,
+        dt: float | None,
+        curves: Sequence[Curve],
+        styles: Sequence[Style],
+        tube_styles: Sequence[Style] = TUBES,
     ) -> dict[str, Any]:
         """Returns what the legend needs."""
         signal, held, handles = self.signal, self.held, {}
@@ -45,7 +52,7 @@ class Panel:
 
         for curve, series, style in zip(curves, self.values, styles, strict=True):
             handles[curve.label] = line(series, **style)
-        for (label, tube), style in zip(self.tubes.items(), TUBES, strict=False):
+        for (label, tube), style in zip(self.tubes.items(), tube_styles, strict=False):
             handles[label] = axes.fill_between(times, *tube, **style)
         for side in np.where(np.isfinite(signal.band), signal.band, np.nan):
             if not np.isnan(side).all():
@@ -55,6 +62,7 @@ class Panel:
                 )
         unit = f" ({signal.unit})" if signal.unit else ""
         axes.set(ylabel=signal.name + unit, xlabel="time (s)" if dt else "step")
+        axes.set_title(self.note, fontsize=9)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=dt is None))
         return handles
 
@@ -63,9 +71,12 @@ def panels_of(signals: Signals, curves: Sequence[Curve], tubes: Mapping[str, Arr
     def edges(i: int) -> dict[str, Array]:
         return {label: tube[..., i] for label, tube in tubes.items() if i < tube.shape[-1]}
 
-    states = (
-        Panel(s, [c.states[:, i] for c in curves], edges(i)) for i, s in enumerate(signals.states)
-    )
+    def state(i: int, signal: Signal) -> Panel:
+        values = [curve.states[:, i] for curve in curves]
+        hidden = any(series.size and np.isnan(series).all() for series in values)
+        return Panel(signal, values, edges(i), note=NOT_MEASURED if hidden else "")
+
+    states = (state(i, s) for i, s in enumerate(signals.states))
     paths = (
         Panel(s, [np.append(np.nan, s.from_constraints(c.constraints)) for c in curves], edges(i))
         for i, s in enumerate(signals.paths, len(signals.states))

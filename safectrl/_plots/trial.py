@@ -1,5 +1,6 @@
 """The picture of a trial, for the operator to look at before running it."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,39 +12,79 @@ from safectrl._control.problem import ControlProblem
 from safectrl._control.signals import Signals
 from safectrl._core.arrays import Array
 from safectrl._core.result import History
+from safectrl._core.trajectory import Trajectory
 from safectrl._plots.curves import Curve, Style
 from safectrl._plots.illustration import tube_of
-from safectrl._plots.panels import MAX_PANELS, TEXT, grid_shape, most_telling, panels_of
+from safectrl._plots.panels import (
+    MAX_PANELS,
+    NOT_MEASURED,
+    TEXT,
+    Panel,
+    grid_shape,
+    most_telling,
+    panels_of,
+)
 
+TRIAL, LAST, GUESS, TUBE = "this trial", "last run", "model's guess, no proof", "predicted tube"
 STYLES: dict[str, Style] = {
-    "this trial": {"color": "C0", "linewidth": 2},
-    "last run": {"color": "black", "linewidth": 1, "linestyle": "--", "zorder": 3},
+    TRIAL: {"color": "C0", "linewidth": 2},
+    LAST: {"color": "black", "linewidth": 1, "linestyle": "--", "zorder": 3},
+    GUESS: {"color": "C0", "linewidth": 1.5, "linestyle": ":"},
+    # A wide edge would seem to cross a limit that the tube only nears.
+    TUBE: {"facecolor": ("C0", 0.25), "edgecolor": "C0", "linewidth": 0.8},
 }
 
 
 def save_trial(
-    path: Path, title: str, problem: ControlProblem, history: History, point: Array, inputs: Array
+    path: Path,
+    title: str,
+    problem: ControlProblem,
+    history: History,
+    inputs: Array,
+    proved: Array | None,
 ) -> None:
-    """The trial's `inputs` and the tube of its `point`, with the last run and the limits."""
-    signals, tube = Signals.of(problem.setup), tube_of(problem, history, point)
+    """The trial's `inputs`, the last run and the limits. `proved` is its point, if it is proved
+    safe: bounds that a measurement has contradicted give no tube worth showing."""
+    signals = Signals.of(problem.setup)
+    tube = None if proved is None else tube_of(problem, history, proved)
     unknown = np.full((1, len(signals.states)), np.nan), np.full(len(problem.setup.names), np.nan)
-    curves = [Curve("this trial", inputs, *unknown), *_last_run(history, signals)]
-    panels = panels_of(signals, curves, {} if tube is None else {"predicted tube": tube})
+    curves = [Curve(TRIAL, inputs, *unknown), *_last_run(history, signals)]
+    if tube is None:
+        curves += _guess(problem, history, inputs)
+    panels = panels_of(signals, curves, {} if tube is None else {TUBE: tube})
+    hidden = set(np.flatnonzero(~problem.sensors.measured))
+    panels = [
+        replace(panel, note=NOT_MEASURED if index in hidden else _note(panel))
+        for index, panel in enumerate(panels)
+    ]
+    panels.sort(key=lambda panel: not panel.held)  # the inputs are what the operator applies
     if len(panels) > MAX_PANELS:
         title = f"{title} ({MAX_PANELS} of {len(panels):,} signals)"
         panels = most_telling(panels)
     rows, columns = grid_shape(len(panels))
     styles = [STYLES[curve.label] for curve in curves]
     with rc_context(TEXT):
-        figure = Figure(figsize=(11, 1 + 2.6 * rows), layout="constrained")
-        figure.suptitle(title)
+        figure = Figure(figsize=(11, 1.2 + 2.6 * rows), layout="constrained")
+        figure.suptitle(title, fontweight="bold")
         handles: dict[str, Any] = {}
         for index, panel in enumerate(panels, 1):
             axes = figure.add_subplot(rows, columns, index)
-            handles |= panel.draw(axes, signals.dt, curves, styles)
+            handles |= panel.draw(axes, signals.dt, curves, styles, [STYLES[TUBE]])
             axes.set_xlim(0, len(inputs) * (signals.dt or 1))
-        figure.legend([*handles.values()], list(handles), loc="outside lower center", ncols=4)
+            axes.grid(alpha=0.25)
+        figure.legend([*handles.values()], list(handles), loc="outside lower center", ncols=5)
         figure.savefig(path, dpi=110)
+
+
+def _note(panel: Panel) -> str:
+    """The range of an input, or how near a tube comes to its limits."""
+    if panel.held:
+        return f"from {panel.values[0].min():z.4g} to {panel.values[0].max():z.4g}"
+    if (tube := panel.tubes.get(TUBE)) is None:
+        return ""
+    low, high = panel.signal.band
+    margin = np.fmin.reduce([tube[0, 1:] - low, high - tube[1, 1:]], axis=None)
+    return f"the tube stays {margin:z.2g} inside the limit" if np.isfinite(margin) else ""
 
 
 def _last_run(history: History, signals: Signals) -> list[Curve]:
@@ -52,4 +93,17 @@ def _last_run(history: History, signals: Signals) -> list[Curve]:
     measured = history.constraints[-1].copy()
     for signal in signals.paths:
         measured[[row for step, row, *_ in signal.source or [] if step >= last.steps]] = np.nan
-    return [Curve("last run", last.inputs, last.states, measured)]
+    return [Curve(LAST, last.inputs, last.states, measured)]
+
+
+def _guess(problem: ControlProblem, history: History, inputs: Array) -> list[Curve]:
+    """What the model makes of the inputs, moved by as much as it missed the last run."""
+    if (model := problem.structure.model) is None:
+        return []
+    states = model.simulate(lambda k, _: inputs[k])[0]
+    last = history.trajectories[len(history) - 1] if len(history) else None
+    if last is not None and last.steps == len(inputs):
+        missed = last.states - model.simulate(lambda k, _: last.inputs[k])[0]
+        states = states + np.where(problem.sensors.measured, missed, 0)
+    constraints = problem.reading(Trajectory(inputs, states)).constraints
+    return [Curve(GUESS, inputs[:0], states, constraints)]
