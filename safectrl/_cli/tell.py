@@ -13,7 +13,7 @@ from safectrl._cli.stored import JOURNAL
 from safectrl._cli.trial_files import read_measurement
 from safectrl._control.margins import Margin
 from safectrl._control.measurement import Measurement
-from safectrl._control.trials import Trials
+from safectrl._control.trials import ROUNDING, Trials
 from safectrl._core.result import Result, Status
 from safectrl._driver.journal import read
 
@@ -21,6 +21,10 @@ BETWEEN = "Proofs cover the steps alone. Shorten dt to hold a limit between them
 ROUNDED = (
     "This log has few digits, and is taken as exact. Write all 17, or give `ask` the error of "
     "the readings as --state-noise."
+)
+OTHER_INPUTS = (
+    "The logged inputs differ from the trial's by up to {:.2g}, and are taken as applied. If the "
+    "rig rounds them, give `ask` its --resolution. If only the log does, leave them out."
 )
 
 
@@ -40,6 +44,7 @@ def main(args: Namespace, output: Output) -> bool:
     ):
         before, measurement = trials.result(), read_measurement(trials, args.id, args.file)
         _check_new_file(trials, measurement, args.file, folder)
+        moved = np.abs(measurement.inputs - trials.inputs(args.id)).max()
         reading = trials.tell(measurement)
     after, margins = trials.result(), measurement.margins(trials.plant)
     safe = after.n_unsafe == before.n_unsafe
@@ -53,6 +58,8 @@ def main(args: Namespace, output: Output) -> bool:
     _report_margins(output, margins, safe)
     if not trials.problem.sensors.noisy and _looks_rounded(measurement):
         output.line(ROUNDED)
+    if moved > ROUNDING * np.abs(measurement.inputs).max():
+        output.line(OTHER_INPUTS.format(moved))
     _report_run(output, after, _what_next(trials, settings.plant, folder))
     return safe and after.status in (Status.RUNNING, *FINISHED)
 

@@ -103,9 +103,13 @@ class Trials:
             raise ValueError(f"{fault}. Yet to be told: {', '.join(map(str, out[:10]))}.")
         raise ValueError(f"{fault}. {'The run has ended' if self.done else 'Ask for the next'}.")
 
+    def inputs(self, id: int) -> Array:
+        """Those (horizon, inputs) that a trial which is out asks for."""
+        return self._inputs_at(self.point(id))
+
     def measurement(self, id: int, states: ArrayLike, inputs: ArrayLike | None) -> Measurement:
         """A user's arrays, checked for their shape. Nothing is recorded."""
-        asked = self._inputs_at(self.point(id))
+        asked = self.inputs(id)
         whole = as_states(self.plant, states, len(asked))
         applied = asked if inputs is None else as_inputs(self.plant, inputs, asked, len(whole) - 1)
         return Measurement(int(id), applied, whole, inputs_logged=inputs is not None)
@@ -192,7 +196,7 @@ class Trials:
 
     def _check_fresh(self, measurement: Measurement) -> None:
         """A rig may give the same states twice, but not for inputs that should have moved them."""
-        asked = self._inputs_at(self.point(measurement.id))
+        asked = self.inputs(measurement.id)
         for id in self.told_alike(measurement):
             earlier = self._told[id].inputs
             steps = len(earlier)
