@@ -3,6 +3,8 @@
 import inspect
 import re
 import shlex
+import subprocess
+import sys
 import tomllib
 from contextlib import suppress
 from dataclasses import fields
@@ -13,7 +15,7 @@ import pytest
 
 import safectrl
 from cart_fmu import build
-from safectrl._cli import main
+from safectrl._cli import COMMANDS, main
 from safectrl._methods import METHODS
 from safectrl._plants.registry import GROUP, make_installed
 
@@ -29,7 +31,10 @@ def text_of(page):
 
 def run_shell(code):
     for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
-        if program == "safectrl":
+        words = [re.sub("^python(?= )", lambda _: shlex.quote(sys.executable), w) for w in words]
+        if program == "python" and words[0].endswith(".py"):
+            subprocess.run([sys.executable, *words], check=True)
+        elif program == "safectrl":
             assert main(words) == 0, words
         elif program == "make":
             assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text()
@@ -87,7 +92,7 @@ def test_every_public_name_argument_and_option_is_documented():
     assert options - words_in_code("methods.md") == set()
 
 
-@pytest.mark.parametrize("command", ["list", "new", "check", "run", "compare", "show"])
+@pytest.mark.parametrize("command", COMMANDS)
 def test_every_flag_is_documented(command, capsys):
     with suppress(SystemExit):
         main([command, "--help"])

@@ -113,6 +113,8 @@ def _report_margins(output: Output, margins: list[Margin], safe: bool) -> None:
 def _what_next(trials: Trials, plant: str, folder: Path) -> str:
     if out := trials.awaited:
         return f"run trial {out[0]}, then safectrl tell {quote(str(folder))} {out[0]} LOG"
+    if Path(plant).is_relative_to(Path.cwd()):
+        plant = str(Path(plant).relative_to(Path.cwd()))
     return f"safectrl ask {quote(plant)} --out {quote(str(folder))}"
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from servo import DECLARATION, Servo, write_log
 
@@ -74,6 +75,19 @@ def test_a_bad_file_or_one_told_twice_changes_nothing(cli, rows):
         assert (refused.status, cause in refused.err) == (2, True), line
     assert Path("bench/run.db").read_bytes() == journal
     assert "a gain of" in cli("tell bench 1 log.csv").out
+
+
+def test_a_log_may_come_from_matlab(cli, rows):
+    savemat("log.mat", {"speed": np.array(rows)[:, 2:], "position": np.array(rows)[:, 1]})
+    assert "Next: safectrl ask servo.py --out bench" in cli("tell bench 1 log.mat").out
+
+
+def test_the_model_may_be_improved_but_not_the_limits(cli, rows, edit):
+    write_log("log.csv", rows)
+    edit("u[0] / 2]", "u[0] / 2.05]", "servo.py")
+    assert cli("tell bench 1 log.csv").status == cli(ASK).status == 0
+    edit("-0.5, 0.5", "-0.6, 0.6", "servo.py")
+    assert "a limit differs" in cli(ASK).err
 
 
 def test_a_log_that_stops_early_is_an_aborted_rollout(cli, rows):
