@@ -40,9 +40,8 @@ class MismatchCertificate:
         known = self._baselines.get(sample.id)
         if known is None or known[0] is not sample.trajectory:
             assert sample.trajectory is not None
-            baseline = self.tube.baseline(
-                sample.trajectory, self.tube.sensors.noise, sample.precision
-            )
+            error = self.tube.sensors.bound(sample.repeats)
+            baseline = self.tube.baseline(sample.trajectory, error, sample.precision)
             _remember(self._baselines, sample.id, known := (sample.trajectory, baseline))
         return known[1]
 
@@ -72,8 +71,8 @@ class MismatchCertificate:
     def with_mismatch(self, mismatch: MismatchBounds) -> Self:
         return type(self)(self.tube.with_mismatch(mismatch), self._problem)
 
-    def held(self, origin: Sample, sample: Sample) -> bool:
-        """Did a rollout's measured states and inputs stay in its tube?
+    def strays(self, origin: Sample, sample: Sample) -> Mask:
+        """Where (steps + 1, n + m) did a rollout's states and inputs leave its tube?
 
         Refutation takes each step from where it began. So it misses a start or an input that is
         not the one proved, and it says nothing of a step that may have left `within`.
@@ -82,7 +81,7 @@ class MismatchCertificate:
         misses = np.abs(rollout.z - self.baseline(origin).z - prediction.deviations)
         allowed = np.hstack([prediction.radius, prediction.input_radius]) + rollout.error
         allowed = (1 + REFUTATION_SHARE) * allowed + _excuse(rollout.z, sample)
-        return bool(np.isfinite(misses).all() and (misses <= allowed).all())
+        return np.asarray(~(np.isfinite(misses) & (misses <= allowed)))
 
     def refutation(self, sample: Sample, origin: Sample | None = None) -> Refutation:
         """The entry, if any, that a rollout contradicts by itself or together with its `origin`."""
@@ -126,8 +125,15 @@ class MismatchProof:
             return Verdict(proved=False)
         if not np.array_equal(sample.x, self.points[row]):
             proved = certificate.proves(self.origin, sample.x)
-        proved = proved and certificate.held(self.origin, sample)
-        return Verdict(proved, certificate.refutation(sample, self.origin))
+        refutes = certificate.refutation(sample, self.origin)
+        if not proved or not (strays := certificate.strays(self.origin, sample)).any():
+            return Verdict(proved, refutes)
+        # Errors that the sensors hide at each step can add up, and then no one entry is to blame.
+        sensors = certificate.tube.sensors
+        step, entry = np.argwhere(strays)[0]
+        if not (refutes or sensors.read_exactly) and step and entry < sensors.noise.size:
+            refutes = {"the mismatch": int(step) - 1}
+        return Verdict(False, refutes)
 
 
 def _excuse(values: Array, sample: Sample) -> Array:

@@ -16,6 +16,7 @@ import casadi as ca
 import numpy as np
 
 from safectrl._certificates.intervals import IntervalFunction, for_slopes
+from safectrl._certificates.observer import Observer
 from safectrl._certificates.zonotope import radii
 from safectrl._core.arrays import Array, Mask
 from safectrl._core.mismatch import MismatchBounds
@@ -29,6 +30,7 @@ from safectrl._core.trajectory import Trajectory
 PASSES = 5  # at guessing boxes that hold the errors which they imply
 INFLATION = 1.2  # of the errors of one pass, to give the boxes of the next
 OUTWARDS = 1 + 1e-9  # covers the rounding of the sums and products of bounds
+UNKNOWN = 1e100  # the error of a state that nothing bounds; times 0 it is 0, unlike infinity
 CHUNK = 2_000_000  # entries of the largest temporary array
 
 
@@ -103,9 +105,21 @@ class Tube:
     @property
     def repeats(self) -> bool:
         """Are the same inputs said to give the same readings?"""
-        return not (
-            self.mismatch.varies.any() or self.sensors.noise.any() or self.sensors.start.any()
+        return not (self.mismatch.varies.any() or self.sensors.noisy or self.sensors.start.any())
+
+    @property
+    def observes(self) -> bool:
+        """Does `size` bound the states that are not measured? Without `dt` it may be left out,
+        and is relied on only if the tube needs it."""
+        mismatch, hidden = self.mismatch, ~self.sensors.measured
+        if self.model.dt is not None or not hidden.any():
+            return bool(hidden.any())
+        erring, sized = (
+            mismatch.slope.any(axis=(0, 2)) | (mismatch.varies > 0),
+            mismatch.size.any(0),
         )
+        needed = not self._dynamics.affine or np.isfinite(mismatch.within[:, hidden]).any()
+        return bool(needed and sized.any() and (sized | ~erring).all())
 
     def with_mismatch(self, mismatch: MismatchBounds) -> Self:
         """The tube of ranges that have the same middles, and other widths."""
@@ -117,23 +131,31 @@ class Tube:
         self, trajectory: Trajectory, error: Any = 0.0, precision: float = DOUBLE_PRECISION
     ) -> Baseline:
         """Enclose the stages of a rollout whose states were measured to within `error`. [6]"""
-        z, n = trajectory.joined, self._n
-        errors = np.zeros_like(z)
-        errors[:, :n] = error + precision * np.abs(trajectory.states)
+        n, hidden, mixing = self._n, ~self.sensors.measured, None
+        if hidden.any():
+            trajectory, mixing = self._observer.complete(trajectory)
+        z = trajectory.joined
+        read = np.zeros_like(z)
+        read[:, :n] = error + precision * np.abs(trajectory.states)
         _, centres, _, ends = self._walk(z[:-1], np.zeros_like(z[:-1]))
-        if self.model.dt is None:
-            excess = np.zeros_like(z[1:, :n])
-            return Baseline(z, errors, precision, centres, errors[:-1, None], excess)
+        misses = z[1:, :n] - ends[..., 0]
+        if self.model.dt is None and not self.observes:
+            read[:, :n][:, hidden] = UNKNOWN
+            return Baseline(z, read, precision, centres, read[:-1, None], np.zeros_like(misses))
 
-        def attempt(boxes: Array) -> tuple[Array, Array]:
+        def attempt(boxes: Array) -> tuple[Array, tuple[Array, Array]]:
             slope, doubt = self._dynamics.slopes(centres, boxes)
             step = self._through_stages(slope, doubt, _radius(self.mismatch.size))
-            return step.at_stages(errors[:-1]), step.after(errors[:-1])
+            errors = read if mixing is None else self._observed(step, mixing, misses, read)
+            return step.at_stages(errors[:-1]), (errors, step.after(errors[:-1]))
 
         with np.errstate(all="ignore"):
-            spread, reach = self._settle(attempt, np.zeros_like(centres))
-            excess = np.abs(z[1:, :n] - ends[..., 0]) - reach - errors[1:, :n]
-        return Baseline(z, errors, precision, centres, spread, excess)
+            spread, (errors, reach) = self._settle(attempt, np.zeros_like(centres))
+            unsettled = 0 * spread.max()
+            excess = np.abs(misses) - reach - errors[1:, :n] + unsettled
+        return Baseline(
+            z, errors + (0 if mixing is None else unsettled), precision, centres, spread, excess
+        )
 
     def predict(self, baseline: Baseline, point: Array, kept: Sequence[int] = ()) -> Prediction:
         """The tube of the rollout at `point`. The constraints `kept` need no proof."""
@@ -170,6 +192,25 @@ class Tube:
         """Which ranges (..., n) of the states may leave `within`?"""
         return np.asarray(~((low >= self.mismatch.within[0]) & (high <= self.mismatch.within[1])))
 
+    @cached_property
+    def _observer(self) -> Observer:
+        return Observer(self.model, self.sensors, self.mismatch)
+
+    def _observed(self, step: StepBound, mixing: Array, misses: Array, read: Array) -> Array:
+        """The errors of a baseline's z, given those with which the measured states were `read`,
+        and how far each estimate lies from the model's step. [15]"""
+        n, errors = self._n, read.copy()
+        forcing = _times(np.abs(mixing), step.forcing) + np.abs(_times(mixing, misses))
+        forcing += (
+            _times(np.abs(np.eye(n) - mixing), read[1:, :n]) + read[1:, :n] * ~self.sensors.measured
+        )
+        start = read[0, :n] + self.sensors.start / 2 * ~self.sensors.measured
+        outputs = np.broadcast_to(np.eye(n), (len(read), n, n))
+        transition, growth = mixing @ step.transition[..., :n], abs(mixing) @ step.growth[..., :n]
+        reach = radii(transition, outputs, growth, forcing[..., None], start[:, None])
+        errors[:, :n] = OUTWARDS * reach[..., 0]
+        return errors
+
     def _predict(self, baseline: Baseline, point: Array, kept: Sequence[int]) -> Prediction:
         n, steps, walk = self._n, len(baseline.centres), self._walk
         deviations = self.controls.deviations(  # [7]
@@ -183,7 +224,7 @@ class Tube:
         # The input's error is gain e, and `jitter` from rounding and from the sensors' noise. [11]
         gain = np.zeros((self._width - n, n)) if self.controls.gain is None else self.controls.gain
         to_z, jitter = np.vstack([np.eye(n), gain]), np.zeros_like(z)
-        noise = baseline.error[:, :n] + self.sensors.noise + baseline.precision * np.abs(z[:, :n])
+        noise = baseline.error[:, :n] + self.sensors.bound() + baseline.precision * abs(z[:, :n])
         jitter[:, n:] = 2 * noise @ np.abs(gain).T + baseline.precision * np.abs(z[:, n:])
         outputs = np.zeros((steps + 1, self._width + normals.shape[1], n))
         outputs[:, : self._width], outputs[1:, self._width :] = to_z, normals[..., :n]
@@ -350,7 +391,9 @@ class _Bounded:
         """How far (steps, boxes, f) f(z + move) - f(z) varies as z leaves its box's centre. [9]"""
         here, there = self.slopes(centres, radii), self.slopes(centres + moves, radii)
         bound = _times(np.abs(here[0] - there[0]) + here[1] + there[1], radii)
-        if self.affine or (radii <= 2 * DOUBLE_PRECISION * np.abs(centres)).all():
+        if self.affine:  # to within rounding, and everywhere
+            return np.asarray(np.fmin(bound, _times(2 * here[1], np.abs(moves))))
+        if (radii <= 2 * DOUBLE_PRECISION * np.abs(centres)).all():
             return bound
         box = _box(centres + moves / 2, radii + np.abs(moves) / 2)
         low, high = self._sides(self._hessian(*box), self._jacobian(*box), self._value(*box))

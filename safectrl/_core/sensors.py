@@ -60,6 +60,10 @@ class Sensors:
         """On the error (states,) of a mean of readings."""
         return np.asarray(self.noise + self.deviations * self.noise_std / np.sqrt(repeats))
 
+    def typical(self, repeats: int = 1) -> Array:
+        """About the standard deviation (states,) of that error. No proof uses it."""
+        return np.asarray(np.hypot(self.noise, self.noise_std / np.sqrt(repeats)))
+
     def at_confidence(self, confidence: float, steps: int, repeatable: bool) -> Self:
         """With bounds on the Gaussian noise that all hold together, with that probability."""
         if not (noisy := np.count_nonzero(self.noise_std)):

@@ -10,12 +10,27 @@ from safectrl._core.sample import Sample
 from safectrl._core.structure import Structure
 from safectrl._methods.base import STALLED, Method, Steps, Task
 from safectrl._methods.safe_ilc.advice import WITHOUT, held_by_within, loosest_entry, why_no_start
+from safectrl._methods.safe_ilc.noisy_search import NoisySearch
 from safectrl._methods.safe_ilc.search import Outcome, Search
 from safectrl._methods.safe_ilc.surrogate import Equations
 from safectrl._methods.safe_sqp import SafeSqp
 
 FEW_VARIABLES = 100  # up to which safe-sqp's gradients are worth their rollouts for a last polish
 OF_USE = 0.25  # of the gain: a model that has brought the search so near needs no successor
+NEAR = 0.02  # of the gain: with less to go, a search that stalls has met the noise
+NOISE_FLOOR = (
+    "Stopped at the noise floor: what the model still promises is small beside how far two "
+    "rollouts differ. The answer keeps room for that at each limit."
+)
+UNMEASURED = (
+    "Stopped because the model promises no further gain. With states that are not measured, "
+    "convergence cannot be tested."
+)
+WITHIN_NOISE = (
+    "Stopped because the start is closer to a limit than the stated noise, reset_tolerance or "
+    "mismatch.varies allow for, so no other rollout can be shown safe. Start further from the "
+    "limits, or state less."
+)
 REASONS = {
     Outcome.NO_ROOM: "the model's errors left no room for a move",
     Outcome.MISLED: "the model's promises of a lower cost did not come true",
@@ -56,7 +71,8 @@ class SafeIlc(Method):
             return (yield from self._hand_over(task, task.start, unlike))
         if task.tube is not None:
             task.progress.refuted |= task.tube.refutation(task.start)
-        search = Search(task, equations, self.tolerance)
+        exact = task.sensors is None or (task.sensors.read_exactly and not _varies(task))
+        search = (Search if exact else NoisySearch)(task, equations, self.tolerance)
         if task.tube and search.proving and (why := why_no_start(task.tube, task.start)):
             return _stopped(why)
         outcome = yield from search.run()
@@ -64,6 +80,8 @@ class SafeIlc(Method):
             return _stopped(why)
         if outcome is Outcome.CONVERGED:
             return Ending(Status.CONVERGED, "Converged to an approximate KKT point.")
+        if not exact:
+            return _at_the_floor(task, search, outcome)
         here, remains = search.learner.here, search.outlook.target.remains
         if task.tube and search.proving:
             if outcome is Outcome.NO_ROOM and not search.nearly_done:
@@ -83,6 +101,26 @@ class SafeIlc(Method):
         small = task.structure and task.structure.model and task.structure.model.is_small()
         rest = replace(task, start=start, structure=task.structure if small else None)
         return (yield from SafeSqp(self.tolerance).search(rest))
+
+
+def _varies(task: Task) -> bool:
+    """Is it stated that two rollouts of the same inputs differ, or read differently?"""
+    sensors = task.sensors
+    return bool(task.tube and not task.tube.tube.repeats) or bool(
+        sensors and (sensors.noisy or sensors.start.any())
+    )
+
+
+def _at_the_floor(task: Task, search: Search, outcome: Outcome) -> Ending:
+    """How a search ends whose slopes cannot be measured."""
+    status = Status.NOISE_FLOOR if _varies(task) else Status.PRECISION_LIMIT
+    if outcome is Outcome.WITHIN_NOISE:
+        return Ending(status, WITHIN_NOISE)
+    if outcome is Outcome.FLOOR or search.outlook.target.remains < NEAR * search.gained:
+        return Ending(status, NOISE_FLOOR if _varies(task) else UNMEASURED)
+    if task.tube and search.proving:
+        return _stopped(loosest_entry(task.tube, search.learner.here, search.outlook))
+    return _stopped(f"{REASONS[outcome]}, while it still promised a lower cost.")
 
 
 def _stopped(why: str) -> Ending:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from safectrl._certificates.mismatch import MismatchCertificate
-from safectrl._certificates.tube import Prediction
+from safectrl._certificates.tube import UNKNOWN, Prediction
 from safectrl._core.arrays import Array, ratio
 from safectrl._core.mismatch import MismatchBounds
 from safectrl._core.sample import Sample
@@ -21,6 +21,8 @@ def why_no_start(certificate: MismatchCertificate, start: Sample) -> str:
     """Why nothing can be proved from this rollout; empty if something can."""
     tube, baseline = certificate.tube, certificate.baseline(start)
     low, high = tube.extent(baseline)
+    if why := _why_unobserved(certificate, start):
+        return why
     if np.isfinite(low + high).all() and (outside := tube.outside(low, high)).any():
         step, state = np.argwhere(outside)[0]
         return (
@@ -41,6 +43,23 @@ def why_no_start(certificate: MismatchCertificate, start: Sample) -> str:
     return (
         f"the tube has no bound from step {steps} on. The model may jump there, or be too sharply "
         f"curved or unstable for the stated ranges. Smooth it, search over a Feedback, {WITHOUT}"
+    )
+
+
+def _why_unobserved(certificate: MismatchCertificate, start: Sample) -> str:
+    """Why the tube cannot do without the states that are not measured; empty if it can."""
+    tube, hidden = certificate.tube, ~certificate.tube.sensors.measured
+    if not hidden.any():
+        return ""
+    nearby = certificate.predict(start, start.x + TRIAL * (np.abs(start.x) + 1))
+    bounded = (nearby.radius[:, ~hidden] < np.sqrt(UNKNOWN)).all()
+    if bounded and (tube.observes or np.isinf(tube.mismatch.within[:, hidden]).all()):
+        return ""
+    names = " and ".join(repr(tube.model.names[i]) for i in np.flatnonzero(hidden).tolist())
+    remedy = "Tighten mismatch.size" if tube.observes else "State mismatch.size for every state"
+    return (
+        f"the tube needs a bound on {names}, which the measured states do not give. "
+        f"{remedy}, measure more of them, {WITHOUT}"
     )
 
 

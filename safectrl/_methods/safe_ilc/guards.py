@@ -27,6 +27,9 @@ UNEXPLAINED = 30.0  # times the share of the errors that they leave unexplained
 COHERENT = 2.0  # times the share of the learnt slopes' effects that added up on the last moves
 UNMET = 0.2  # of a long move, kept for errors of a kind that no rollout has met yet
 FIRST_MARGIN = 20.0  # times its predicted move, that a row must have room for before any evidence
+FORETOLD = 2  # latest predictions whose misses are held against the surrogate
+HIDDEN = 0.25  # of the noise: a miss that is taken to have gone unnoticed
+LEAST_SHARE = 0.03  # of the prior's tube
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,15 @@ class Evidence:
     unseen: bool
 
 
+@dataclass(frozen=True)
+class Forecast:
+    """How far (steps, outputs) the readings lay from a prediction, and how far `noise` explains."""
+
+    planned: Array
+    misses: Array
+    noise: Array
+
+
 class Guard(ABC):
     """`doubt` (steps, n, n + m) is about how far a step's error grows with each entry's move."""
 
@@ -59,7 +71,7 @@ class Guard(ABC):
     proves = False
 
     def __init__(self, here: Path) -> None:
-        self.here = here
+        self.here, self._at_rows = here, here.equations.at_rows
 
     @abstractmethod
     def bound(self, path: Path) -> Bound: ...
@@ -67,10 +79,6 @@ class Guard(ABC):
     @abstractmethod
     def radii(self, forcing: Array) -> Array:
         """About how wide (rows, cases) the tube is, under errors (steps, n, cases) this large."""
-
-    def _at_rows(self, outputs: Array) -> Array:
-        rows = self.here.equations.rows
-        return np.asarray(outputs[rows.step, rows.limit])
 
 
 class ProvedGuard(Guard):
@@ -98,20 +106,97 @@ class ProvedGuard(Guard):
         return Bound(tube.deviations, tube.step.transition, centre, worst, safe)
 
     def radii(self, forcing: Array) -> Array:
-        return self._at_rows(_spread(self.here, self._at_rest.transition, self.doubt, forcing))
+        return self._at_rows(spread(self.here, self._at_rest.transition, self.doubt, forcing))
 
 
-class EstimatedGuard(Guard):
+class UnprovedGuard(Guard):
+    """`noise` (rows,) bounds the error of a row's reading. It is NaN if the bounds keep it."""
+
+    def __init__(self, here: Path, blind: bool, scale: Array, noise: Array, caution: float) -> None:
+        super().__init__(here)
+        self._scale, self._caution, self._kept = scale, caution, np.isnan(noise)
+        self._floor, self.blind = np.nan_to_num(noise), blind
+
+    def bound(self, path: Path) -> Bound:
+        with np.errstate(all="ignore"):
+            radius = self._first_radius(path) if self.blind else self._radius(path)
+            worst = path.values + radius + self._floor
+        safe = bool(((worst < 0) | self._kept).all())
+        return Bound(path.deviations, path.transition, path.values, worst, safe)
+
+    @abstractmethod
+    def _radius(self, path: Path) -> Array: ...
+
+    def _first_radius(self, path: Path) -> Array:
+        """With no evidence, a quantity may move many times as far as it is expected to."""
+        return FIRST_MARGIN * self._caution * self._farthest(path)
+
+    def _unmet(self, path: Path) -> Array:
+        size = min(self._size(path.deviations), 1)
+        return np.asarray(UNMET * self._caution * np.sqrt(size) * self._farthest(path))
+
+    def _farthest(self, path: Path) -> Array:
+        """For each uncertain row, the longest move that its quantity makes at any step."""
+        moves = np.abs(path.outputs - self.here.outputs).max(axis=0)[path.equations.rows.limit]
+        return np.where(depends_on_state(self.here), moves, 0)
+
+    def _size(self, deviations: Array) -> float:
+        return float(np.abs(deviations / self._scale).max())
+
+    @staticmethod
+    def _shape(path: Path, forcing: Array) -> Array:
+        reach = spread(path, path.transition, np.zeros_like(path.transition), forcing)
+        return np.asarray(reach + SHARED * reach.mean(axis=0))
+
+
+class NoisyGuard(UnprovedGuard):
+    """Noise drowns the miss of one step, so this tube is fitted to those of whole rollouts. (11)
+
+    Its shape comes from the `prior` (n, n + m) doubt in each slope.
+    """
+
+    def __init__(
+        self,
+        here: Path,
+        forecasts: list[Forecast],
+        scale: Array,
+        noise: Array,
+        caution: float,
+        prior: Array,
+    ) -> None:
+        super().__init__(here, not forecasts, scale, noise, caution)
+        if self.blind:
+            return
+        self.doubt = np.broadcast_to(prior, here.transition.shape)
+        moves = np.dstack([np.abs(one.planned[:-1]) for one in forecasts])
+        shapes = self._shape(here, prior @ moves)
+        misses, errors = (
+            np.dstack(x) for x in zip(*((f.misses, f.noise) for f in forecasts), strict=True)
+        )
+        seen = ratio(np.maximum(np.abs(misses) - errors, 0), shapes, 0.0).max(axis=0)
+        hidden = ratio(HIDDEN * errors, shapes).min(axis=(0, 2))
+        self._shares = np.maximum(seen[:, -FORETOLD:].max(axis=1), np.clip(hidden, LEAST_SHARE, 1))
+        self._longest = max(self._size(one.planned) for one in forecasts)
+
+    def radii(self, forcing: Array) -> Array:
+        trust = MARGIN * self._caution * self._shares[:, None]
+        return self._at_rows(trust * self._shape(self.here, forcing))
+
+    def _radius(self, path: Path) -> Array:
+        growth = np.sqrt(max(float(ratio(self._size(path.deviations), self._longest, 0.0)), 1))
+        shape = self._shape(path, self.doubt @ np.abs(path.deviations[:-1, :, None]))[..., 0]
+        tube = MARGIN * self._caution * growth * self._shares * shape
+        return np.asarray(self._at_rows(tube) + self._unmet(path))
+
+
+class EstimatedGuard(UnprovedGuard):
     """A tube that would have held every miss on record, several times over. (7)"""
 
     def __init__(
         self, here: Path, evidence: list[Evidence], scale: Array, noise: Array, caution: float
     ) -> None:
-        """`noise` (rows,) bounds the error of a row's reading. It is NaN if the bounds keep it."""
-        super().__init__(here)
-        self._scale, self._caution, self._kept = scale, caution, np.isnan(noise)
-        self._floor = noise = np.nan_to_num(noise)
-        self.blind = not evidence
+        super().__init__(here, not evidence, scale, noise, caution)
+        noise = self._floor
         if self.blind:
             return
         self._sizes = np.array([self._size(item.planned) for item in evidence])
@@ -137,24 +222,8 @@ class EstimatedGuard(Guard):
         floor = np.minimum(noise + self._jumps.max(axis=1), -MOST_FLOOR * here.values)
         self._floor = np.maximum(floor, noise)
 
-    def bound(self, path: Path) -> Bound:
-        with np.errstate(all="ignore"):
-            radius = self._first_radius(path) if self.blind else self._radius(path)
-            worst = path.values + radius + self._floor
-        safe = bool(((worst < 0) | self._kept).all())
-        return Bound(path.deviations, path.transition, path.values, worst, safe)
-
     def radii(self, forcing: Array) -> Array:
-        return self._shape(self.here, forcing)
-
-    def _first_radius(self, path: Path) -> Array:
-        """With no evidence, a quantity may move many times as far as it is expected to."""
-        return FIRST_MARGIN * self._caution * self._farthest(path)
-
-    def _farthest(self, path: Path) -> Array:
-        """For each uncertain row, the longest move that its quantity makes at any step."""
-        moves = np.abs(path.outputs - self.here.outputs).max(axis=0)[path.equations.rows.limit]
-        return np.where(depends_on_state(self.here), moves, 0)
+        return self._at_rows(self._shape(self.here, forcing))
 
     def _radius(self, path: Path) -> Array:
         size, moves = self._size(path.deviations), np.abs(path.deviations[:-1, :, None])
@@ -162,8 +231,8 @@ class EstimatedGuard(Guard):
         peak = self._caution * (self._peaks * self._weights(size)).max() * self._typical @ moves
         last = self._at_rows(np.abs(path.normals[..., : path.equations.n]) @ peak)
         jumps = self._jumps * np.sqrt(np.minimum(ratio(size, self._sizes, 0.0), 1))
-        tube = self._shape(path, self._doubt(size) @ moves) + last
-        unmet = UNMET * self._caution * np.sqrt(min(size, 1)) * self._farthest(path)
+        tube = self._at_rows(self._shape(path, self._doubt(size) @ moves)) + last
+        unmet = self._unmet(path)
         return np.asarray(tube[:, 0] + unmet + np.maximum(jumps.max(axis=1) - self._floor, 0))
 
     def _doubt(self, size: float) -> Array:
@@ -190,9 +259,6 @@ class EstimatedGuard(Guard):
         fading = np.minimum(ratio(EXTRAPOLATION, growth), 1)
         return np.where(self._unseen, np.sqrt(np.maximum(growth, 1)), fading)
 
-    def _size(self, deviations: Array) -> float:
-        return float(np.abs(deviations / self._scale).max())
-
     def _effects(self, misses: Array) -> Array:
         """How far (steps, outputs, cases) such misses (steps, n, cases) would move the outputs."""
         here, to_z = self.here, self.here.equations.to_z
@@ -200,10 +266,6 @@ class EstimatedGuard(Guard):
         for k, closed in enumerate(here.transition @ to_z):
             errors[k + 1] = closed @ errors[k] + misses[k]
         return np.asarray(np.abs(here.normals @ here.equations.ends(to_z @ errors)))
-
-    def _shape(self, path: Path, forcing: Array) -> Array:
-        reach = _spread(path, path.transition, np.zeros_like(path.transition), forcing)
-        return self._at_rows(reach + SHARED * reach.mean(axis=0))
 
 
 def _jumps(misses: Array, lengths: Array, farthest: Array) -> Array:
@@ -226,12 +288,15 @@ def depends_on_state(path: Path) -> Mask:
     )
 
 
-def _spread(path: Path, transition: Array, growth: Array, forcing: Array) -> Array:
+def spread(
+    path: Path, transition: Array, growth: Array, forcing: Array, start: Array | None = None
+) -> Array:
     """The radii (steps, outputs, cases) of a linear tube."""
     equations, normals = path.equations, path.normals
     n, width = equations.n, equations.width
     outputs = np.zeros((equations.steps + 1, width + normals.shape[1], n))
     outputs[:, :width], outputs[1:, width:] = equations.to_z, normals[..., :n]
     with np.errstate(all="ignore"):
-        reach = radii(transition @ equations.to_z, outputs, growth, forcing, 0 * forcing[0])
+        first = 0 * forcing[0] + (0 if start is None else start[:, None])
+        reach = radii(transition @ equations.to_z, outputs, growth, forcing, first)
         return np.asarray(reach[1:, width:] + np.abs(normals[..., n:]) @ reach[:-1, n:width])

@@ -3,25 +3,29 @@
 import numpy as np
 from scipy.linalg import expm
 
+from safectrl._certificates.observer import Observer
 from safectrl._core.arrays import Array
 from safectrl._core.sample import Sample
 from safectrl._core.stepwise import Stepwise, derived
-from safectrl._methods.safe_ilc.guards import Evidence
+from safectrl._methods.base import Task
+from safectrl._methods.safe_ilc.filtering import Filter
+from safectrl._methods.safe_ilc.guards import FORETOLD, Evidence, Forecast
 from safectrl._methods.safe_ilc.slopes import Pair, Rollout, SharedFit, local_slopes, ridge
-from safectrl._methods.safe_ilc.surrogate import Equations, Surrogate, slopes_of
+from safectrl._methods.safe_ilc.surrogate import Equations, Path, Surrogate, slopes_of
 
 EARLIEST, LATEST = 3, 12  # pairs of rollouts that are learnt from, besides one round of probes
-FORETOLD = 2  # latest predictions whose misses are held against the surrogate
+PRIOR = 0.3  # of a state's rate of change: what each entry of z may add to it, unknown to the model
 MARKOV = 1e-3  # share of a probe's effect that its slopes may leave unexplained
 CLOSE = 0.01  # of the gain
 SHOWN_STEPS, SHOWN_SHARE = 50, 0.03  # steps at which slopes are reported, and the least one
 
 
 class Learner:
-    """`scale` (n + m,) is how far each entry of z is known or expected to range."""
+    """`scale` (n + m,) is how far each entry of z is known or expected to range. `gusts` (n,)
+    bounds how far the end of a step differs between two rollouts."""
 
-    def __init__(self, equations: Equations, start: Sample) -> None:
-        self._equations, self.here = equations, start
+    def __init__(self, equations: Equations, start: Sample, gusts: Array | float = 0.0) -> None:
+        self._equations, self.here, self._gusts = equations, start, gusts
         self._rollout = self._read(start)
         self._pairs: list[Pair] = []
         self._foretold: list[Evidence] = []
@@ -34,6 +38,16 @@ class Learner:
         slopes = np.zeros((equations.steps, equations.n, equations.width))
         self.surrogate = Surrogate(equations, self._rollout.z, slopes)
         self.evidence: list[Evidence] = []
+
+    @property
+    def blind(self) -> bool:
+        """Has it yet to see a move?"""
+        return not self._pairs
+
+    def refresh(self, here: Sample) -> None:
+        """Take in the mean of more rollouts at this point."""
+        self.here, self._rollout = here, self._read(here)
+        self.surrogate = Surrogate(self._equations, self._rollout.z, self.surrogate.slopes)
 
     def expect(self, deviations: Array) -> None:
         """Widen the scales to hold a move of z."""
@@ -126,4 +140,60 @@ class Learner:
         assert sample.trajectory is not None
         z = sample.trajectory.joined
         noise = sample.precision / 8 * np.abs(sample.trajectory.states).max(axis=0)
-        return Rollout(z, self._equations.errors(z), noise, planned, is_probe)
+        return Rollout(z, self._equations.errors(z), noise + self._gusts / 2, planned, is_probe)
+
+
+class FilteringLearner(Learner):
+    """For states that are noisy, or not all measured. `forecasts` holds how each move turned out."""
+
+    def __init__(self, equations: Equations, task: Task, gusts: Array) -> None:
+        assert task.sensors is not None
+        self._sensors, self.forecasts = task.sensors, list[Forecast]()
+        mismatch = task.tube.tube.mismatch if task.tube else None
+        self._observer = Observer(equations.model, task.sensors, mismatch)
+        super().__init__(equations, task.start, gusts)
+        self._rollouts = [self._rollout]
+
+    @property
+    def prior(self) -> Array:
+        """About how large (n, n + m) each slope of the model's error may be."""
+        n, width = self._equations.n, self._equations.width
+        rates = np.abs(self._transition() - np.eye(n, width)).mean(axis=0) @ self.scale
+        return np.asarray(PRIOR / np.sqrt(width) * rates[:, None] / self.scale)
+
+    def compare(self, sample: Sample, path: Path, noise: Array) -> None:
+        """Note how far a rollout lay from the `path` that was expected."""
+        misses = self._equations.outputs(self._read(sample).z) - path.outputs
+        self.forecasts = [*self.forecasts, Forecast(path.deviations, misses, noise)][-4 * LATEST :]
+
+    def _fit(self) -> None:
+        here, kept, sensors = self._rollout, self._rollouts, self._sensors
+        kept.append(self._pairs[-1][1])
+        self._pairs = self._pairs[-2:]
+        if len(kept) > LATEST:  # the one most like its successor adds least
+            gaps = np.abs(np.diff([one.z for one in kept], axis=0) / self.scale).sum(axis=(1, 2))
+            del kept[1 + int(gaps[1:].argmin())]
+        known = self._transition(), self.prior, self.scale, sensors.measured
+        fit = Filter(*known, sensors.start / 2, np.asarray(self._gusts) / 2)
+        with np.errstate(all="ignore"):
+            slopes = fit.slopes(
+                here, [one for one in kept if one is not here], self.surrogate.slopes[0]
+            )
+        self.surrogate = Surrogate(self._equations, here.z, slopes + 0 * self.surrogate.slopes)
+
+    def _transition(self) -> Array:
+        z = self._rollout.z[:-1]
+        return np.nan_to_num(self._equations.move_slopes(z, 0 * z[:, :1])[0], posinf=0, neginf=0)
+
+    def _read(
+        self, sample: Sample, planned: Array | None = None, is_probe: bool = False
+    ) -> Rollout:
+        trajectory, sensors = sample.trajectory, self._sensors
+        assert trajectory is not None
+        z = (
+            trajectory if sensors.measured.all() else self._observer.complete(trajectory)[0]
+        ).joined
+        rounding = sample.precision * np.abs(z[:, : sensors.noise.size]).max(axis=0)
+        return Rollout(
+            z, self._equations.errors(z), sensors.typical(sample.repeats) + rounding, planned
+        )

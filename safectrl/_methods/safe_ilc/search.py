@@ -9,6 +9,7 @@ import numpy as np
 
 from safectrl._certificates.assumptions import CONSTANTS
 from safectrl._core.arrays import Array
+from safectrl._core.sample import Sample
 from safectrl._methods.base import Batch, Steps, Task
 from safectrl._methods.safe_ilc.guards import EstimatedGuard, Guard, ProvedGuard
 from safectrl._methods.safe_ilc.learner import Learner
@@ -33,6 +34,8 @@ class Outcome(Enum):
     NO_ROOM = auto()  # the guard allows next to no move
     MISLED = auto()  # moves do not gain what the surrogate promises
     HIDDEN_STATE = auto()  # a step depends on more than its own state and input
+    FLOOR = auto()  # what remains is too little to tell from the sensors' errors
+    WITHIN_NOISE = auto()  # a limit is closer than two rollouts may differ
 
 
 class Search:
@@ -42,7 +45,7 @@ class Search:
 
     def __init__(self, task: Task, equations: Equations, tolerance: float) -> None:
         self._task, self._equations, self._tolerance = task, equations, tolerance
-        self.learner, self._programs = Learner(equations, task.start), Programs(task, equations)
+        self.learner, self._programs = self._learner(), Programs(task, equations)
         self._planner, self._random = StepPlanner(self._programs), np.random.default_rng(0)
         self._target: Target | None = None
         self._reach = PROVED_REACH if self.proving else FIRST_REACH
@@ -81,6 +84,9 @@ class Search:
             else:
                 yield from self._move()
 
+    def _learner(self) -> Learner:
+        return Learner(self._equations, self._task.start)
+
     def _verdict(self) -> Outcome:
         """With measured slopes and nothing left to gain. Room that had to be kept is no optimum."""
         if self._withheld > WITHHELD * self._negligible:
@@ -95,23 +101,34 @@ class Search:
         learner, sample = self.learner, self.learner.here
         here = learner.surrogate.path(sample.x)
         rounding = sample.precision * np.abs(here.outputs).max(axis=0)[self._equations.rows.limit]
+        self._arrive(here)
         guard = self._guard(here, rounding)
         at_rest = guard.bound(here)
         floor = np.nan_to_num(at_rest.worst - at_rest.centre, posinf=0)
         floor[sample.constraints.size :] = 0  # of `within`, which is held all through a step
         clearance = CLEARANCE * np.clip(floor, rounding, CLEARANCE * rounding)
-        margin = np.minimum(floor + clearance, -0.9 * here.values)
+        margin = self._margin(here, floor, clearance)
         goal = (10 * self._tolerance) ** 2 * self.gained  # (8)
         goal += CLEARANCE * sample.precision * np.abs(here.costs).sum()
         target = find_target(self._programs, here, margin, learner.scale, goal, self._target)
-        if not learner.evidence:
+        if learner.blind:
             learner.expect(target.path.deviations)
         self._target, self._negligible, self._withheld = target, goal, target.multipliers @ margin
-        goal += self._withheld
-        self.outlook = Outlook(guard, target, margin, learner.scale, goal, self._reach)
+        self.outlook = Outlook(guard, target, margin, learner.scale, self._goal(), self._reach)
         progress = self._task.progress
         progress.multipliers = target.multipliers[: sample.constraints.size]
         progress.kkt_residual = self._programs.kkt_residual(here, target.multipliers)
+
+    def _arrive(self, here: Path) -> None:
+        """Called first, whenever a look is taken."""
+
+    def _margin(self, here: Path, floor: Array, clearance: Array) -> Array:
+        """The room that each row keeps, where its tube at rest is `floor` wide."""
+        return np.asarray(np.minimum(floor + clearance, -0.9 * here.values))
+
+    def _goal(self) -> float:
+        """The gain below which a move is not worth its rollout."""
+        return float(self._negligible + self._withheld)
 
     def _guard(self, here: Path, rounding: Array) -> Guard:
         learner, task = self.learner, self._task
@@ -119,8 +136,11 @@ class Search:
             return ProvedGuard(here, learner.here, task.tube)
         if task.tube is not None and self._target is not None and self.outlook.guard.proves:
             self._reach = min(self._reach, learner.last_size)
-        noise = np.where(self._programs.guarded, rounding, np.nan)
-        return EstimatedGuard(here, learner.evidence, learner.scale, noise, task.caution)
+        return self._estimated(here, np.where(self._programs.guarded, rounding, np.nan))
+
+    def _estimated(self, here: Path, floor: Array) -> Guard:
+        learner = self.learner
+        return EstimatedGuard(here, learner.evidence, learner.scale, floor, self._task.caution)
 
     def _move(self) -> Steps[None]:
         learner, here = self.learner, self.outlook.guard.here
@@ -136,11 +156,16 @@ class Search:
         )
         made = merit(here) - merit.of(sample.cost, values)
         self._moves.append((promised, max(made, 0), (learner.here.cost - sample.cost) * (made > 0)))
-        learner.learn(sample, path.deviations, move_there=made > 0)
-        if made > promised / 4:
+        self._learn(sample, path, made > 0, made > promised / 4, made > 0)
+
+    def _learn(self, sample: Sample, path: Path, accepted: bool, good: bool, fair: bool) -> None:
+        """Take in a move. The reach grows if it went as foretold, and shrinks if it did no good."""
+        learner = self.learner
+        learner.learn(sample, path.deviations, move_there=accepted)
+        if good:
             self._reach = max(self._reach, GROWTH * learner.last_size)
         else:
-            self._reach = learner.last_size / (1 if made > 0 else 3)
+            self._reach = learner.last_size / (1 if fair else 3)
         self._task.progress.nit += 1
         self._task.progress.slopes = learner.seen_slopes()
 

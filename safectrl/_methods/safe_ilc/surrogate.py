@@ -52,11 +52,14 @@ class Equations:
     def outputs(self, z: Array) -> Array:
         return np.hstack([self.quantities(self.ends(z))[0][..., 0], z[1:, : self.n]])
 
+    def at_rows(self, outputs: Array) -> Array:
+        """Each row's entry of an array (steps, outputs, ...)."""
+        return np.asarray(outputs[self.rows.step, self.rows.limit])
+
     def values(self, low: Array, high: Array) -> Array:
         """The most that each row can be, for outputs between these."""
-        rows = self.rows
-        worst = np.where(rows.sign > 0, high[rows.step, rows.limit], low[rows.step, rows.limit])
-        return np.asarray(rows.sign * (worst - rows.bound))
+        worst = np.where(self.rows.sign > 0, self.at_rows(high), self.at_rows(low))
+        return np.asarray(self.rows.sign * (worst - self.rows.bound))
 
     def measured_values(self, sample: Sample) -> Array:
         assert sample.trajectory is not None
@@ -147,7 +150,7 @@ class Path:
     def curvature(self, multipliers: Array) -> tuple[Array, Array, Array]:
         """The cost's gradient by each end, and the Lagrangian's Hessians by each z and end. (4)"""
         equations, (weights, _, costates) = self.equations, self._adjoint(multipliers)
-        gradient, bends = self._cost_slopes
+        gradient, bends = self.cost_slopes
         of_limits = equations.quantity_slopes(
             equations.ends(self.z), weights[:, : equations.limits]
         )
@@ -164,7 +167,7 @@ class Path:
         equations, n, rows = self.equations, self.equations.n, self.equations.rows
         weights = np.zeros_like(self.outputs)
         np.add.at(weights, (rows.step, rows.limit), rows.sign * multipliers)
-        pull = self._cost_slopes[0][:, 0] + np.einsum("ko,koj->kj", weights, self.normals)
+        pull = self.cost_slopes[0][:, 0] + np.einsum("ko,koj->kj", weights, self.normals)
         costates, closed = pull[:, :n].copy(), self.transition @ equations.to_z
         costates[:-1] += pull[1:, n:] @ equations.gain
         for k in range(len(pull) - 1, 0, -1):
@@ -172,7 +175,8 @@ class Path:
         return weights, pull, costates
 
     @cached_property
-    def _cost_slopes(self) -> list[Array]:
+    def cost_slopes(self) -> list[Array]:
+        """Each step's gradient and Hessian of its cost, by its end."""
         ends = self.equations.ends(self.z)
         return [_finite(part) for part in self.equations.cost_slopes(ends, np.ones((len(ends), 1)))]
 

@@ -1,0 +1,60 @@
+"""Estimates of the states that a rig does not measure, by a Kalman filter on the model.
+
+Nothing here is trusted: the tube bounds the error of whatever estimate it is given.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from safectrl._core.arrays import Array
+from safectrl._core.mismatch import MismatchBounds
+from safectrl._core.model import Model
+from safectrl._core.sensors import Sensors
+from safectrl._core.stepwise import Stepwise, derived
+from safectrl._core.trajectory import Trajectory
+
+DOUBT = 0.1  # of a step's change, which a model is taken to miss where no size is stated
+FLOOR = 1e-9  # of a reading's size, which keeps the gains finite for exact sensors
+
+
+class Observer:
+    def __init__(self, model: Model, sensors: Sensors, mismatch: MismatchBounds | None) -> None:
+        self._step = Stepwise(derived(model.moves, _with_slopes))
+        self._start, self._sensors = model.initial_state, sensors
+        size = np.zeros((2, self._start.size)) if mismatch is None else mismatch.size
+        self._bias, self._spread = (model.dt or 1) * np.array([size.mean(axis=0), np.ptp(size, 0)])
+
+    def complete(self, trajectory: Trajectory) -> tuple[Trajectory, Array]:
+        """The trajectory with estimates for its NaN, and `mixing` (steps, n, n). That takes the
+        error of a step's prediction to that of the estimate, but for the sensors' noise."""
+        seen, hidden = self._sensors.measured, ~self._sensors.measured
+        states, n = trajectory.states.copy(), seen.size
+        states[0, hidden] = self._start[hidden]
+        noise = np.diag(self._sensors.typical() ** 2)
+        covariance = noise + np.diag(hidden * self._sensors.start**2)
+        mixing = np.tile(np.diag(hidden * 1.0), (trajectory.steps, 1, 1))
+        changes = np.zeros(n)
+        for k, u in enumerate(trajectory.inputs):
+            step = np.nan_to_num(self._step.at(k, states[k], u)).reshape(n + 1, n)
+            expected, transition = step[0] + self._bias, step[1:].T
+            changes += ((DOUBT * (expected - states[k])) ** 2 - changes) / (k + 1)
+            missed = self._spread**2 / 4 if self._spread.any() else changes
+            covariance = transition @ covariance @ transition.T + np.diag(missed)
+            floor = np.diag((FLOOR * expected) ** 2 + np.finfo(float).tiny ** 0.5)
+            surprise = (covariance + noise + floor)[np.ix_(seen, seen)]
+            gain = np.linalg.solve(surprise, covariance[np.ix_(seen, hidden)]).T
+            states[k + 1, hidden] = expected[hidden] + gain @ (states[k + 1] - expected)[seen]
+            mixing[k][np.ix_(hidden, seen)] = -gain
+            through = np.eye(n) - mixing[k]
+            covariance = (
+                mixing[k] @ covariance @ mixing[k].T + through @ (noise + floor) @ through.T
+            )
+        return replace(trajectory, states=states), mixing
+
+
+def _with_slopes(move: Any) -> tuple[list[Any], list[Any]]:
+    x, u = ca.SX.sym("x", move.nnz_in(0)), ca.SX.sym("u", move.nnz_in(1))
+    return [x, u], [ca.horzcat(move(x, u), ca.jacobian(move(x, u), x))]

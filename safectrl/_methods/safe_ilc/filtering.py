@@ -1,0 +1,88 @@
+"""The slopes of the model's error, from states that are noisy or not all measured.
+
+A regression on noisy states is biased, and impossible on missing ones. So a Kalman filter follows
+the difference between two rollouts, and the slopes are those under which it is least surprised.
+Equation numbers refer to docs/safe-ilc.md.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safectrl._core.arrays import Array, Mask, ratio
+from safectrl._methods.safe_ilc.slopes import LENGTH, UNEXPLAINED, Rollout
+
+PASSES, RELEVANCE_ROUNDS = 2, 6
+UNEVEN = 0.3  # of the prior, by which a slope differs from place to place, beyond its own size
+FINEST = 1e-7  # of a state's scale: no sensor is taken to be better
+
+
+@dataclass(frozen=True)
+class Filter:
+    """The model's `transition` (steps, n, n + m) along the baseline, and standard deviations: of
+    each slope a `prior` (n, n + m), and (n,) of the `start` and of each step's `gusts`."""
+
+    transition: Array
+    prior: Array
+    scale: Array
+    measured: Mask
+    start: Array
+    gusts: Array
+
+    def slopes(self, here: Rollout, others: list[Rollout], guess: Array) -> Array:
+        """One matrix (n, n + m) for all steps, by Gauss-Newton from a `guess`. (9)"""
+        for _ in range(PASSES):
+            gram, pull = self._normal_equations(here, others, guess)
+            if not np.isfinite(gram).all():
+                return 0 * guess
+            pull += gram @ ratio(guess, self.prior, 0.0).ravel()
+            guess = self.prior * _relevant(gram, pull).reshape(guess.shape)
+        return guess
+
+    def _normal_equations(
+        self, here: Rollout, others: list[Rollout], slopes: Array
+    ) -> tuple[Array, Array]:
+        """Of the filter's surprises, for a change of the slopes in units of the prior."""
+        (n, width), seen, unit = slopes.shape, self.measured, self.scale[: len(slopes)]
+        moves = np.stack([other.z - here.z for other in others], axis=1)
+        changes = np.stack([other.errors - here.errors for other in others], axis=1)
+        noise = np.hypot([other.noise for other in others], here.noise) / unit + FINEST
+        distances = np.abs(moves / self.scale).max(axis=(0, 2))[:, None]
+        doubt = (np.abs(slopes) + UNEVEN * self.prior) ** 2
+        missed = (moves**2 @ doubt.T) * (distances / LENGTH + UNEXPLAINED) ** 2 + self.gusts**2
+        eye, count = np.eye(n), len(others)
+        # In scales: the true move less the measured one, after its derivatives by the slopes.
+        state = np.zeros((count, n, n * width + 1))
+        state[..., -1] = -moves[0, :, :n] / unit
+        covariance = np.tile(np.diag((self.start / unit) ** 2), (count, 1, 1))
+        normal = np.zeros((n * width + 1, n * width + 1))
+        for k, move in enumerate(moves):
+            spread = covariance[:, seen][..., seen] + noise[:, seen, None] ** 2 * eye[seen][:, seen]
+            whiten = np.linalg.inv(np.linalg.cholesky(spread))
+            surprise, gain = whiten @ state[:, seen], whiten @ covariance[:, seen]
+            normal += np.tensordot(surprise, surprise, ((0, 1), (0, 1)))
+            state -= gain.swapaxes(1, 2) @ surprise
+            covariance -= gain.swapaxes(1, 2) @ gain
+            if k == len(changes):
+                break
+            closed = (self.transition[k] + slopes)[:, :n] * unit / unit[:, None]
+            true_move = move + np.pad(state[..., -1] * unit, [(0, 0), (0, width - n)])
+            state = closed @ state
+            state[..., -1] += (move @ slopes.T - changes[k]) / unit
+            own = state[..., :-1].reshape(count, n, n, width)
+            own[:, range(n), range(n)] += true_move[:, None] * self.prior / unit[:, None]
+            state[..., :-1] = own.reshape(count, n, -1)
+            covariance = closed @ covariance @ closed.T
+            covariance += eye * (missed[k] / unit**2 + FINEST**2)[:, None]
+        return normal[:-1, :-1], -normal[:-1, -1]
+
+
+def _relevant(gram: Array, pull: Array) -> Array:
+    """The posterior mean, with each prior variance lowered from 1 by MacKay's rule."""
+    variances = np.ones(pull.size)
+    for _ in range(RELEVANCE_ROUNDS):
+        root = np.sqrt(variances)
+        posterior = np.linalg.inv(root[:, None] * gram * root + np.eye(root.size))
+        weights = root * (posterior @ (root * pull))
+        variances = np.clip(ratio(weights**2, 1 - np.diag(posterior), 0.0), 1e-8, 4)
+    return np.asarray(weights)

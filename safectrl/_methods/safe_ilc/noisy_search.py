@@ -1,0 +1,144 @@
+"""The loop of safe-ilc on a rig whose rollouts vary, or do not show every state as it was.
+
+No probe can measure slopes there, so it ends at a floor and never claims to have converged.
+"""
+
+import numpy as np
+
+from safectrl._core.arrays import Array
+from safectrl._core.sample import Sample
+from safectrl._core.sensors import MOST_POINTS, MOST_REPEATS
+from safectrl._methods.base import Batch, Steps, Task
+from safectrl._methods.safe_ilc.guards import Guard, NoisyGuard
+from safectrl._methods.safe_ilc.learner import FilteringLearner, Learner
+from safectrl._methods.safe_ilc.search import CRAWL, PATIENCE, Outcome, Search
+from safectrl._methods.safe_ilc.surrogate import Equations, Path
+from safectrl._methods.safe_ilc.variation import Variation
+
+FIRST_REACH = 0.05  # scales; a shorter move would be lost in the noise
+MORE_REPEATS = 4
+WORTH_A_MOVE = 0.2  # of what the margins cost
+WORTH_REPEATS = 2e-3  # of the gain, that the noise must cost
+CHASED = 3.0  # times what chasing the noise seems to gain, which is no gain at all
+RETREAT = 0.5  # of the way back to the start, which a plan may have to go to regain its margins
+FAILURES = 3  # in a row, after which moves have stopped paying
+
+
+class NoisySearch(Search):
+    def __init__(self, task: Task, equations: Equations, tolerance: float) -> None:
+        assert task.sensors is not None
+        self._sensors = task.sensors
+        self._gusts = np.zeros(equations.n)
+        if task.tube is not None:
+            self._gusts = task.tube.tube.mismatch.varies * (equations.model.dt or 1)
+        super().__init__(task, equations, tolerance)
+        self._reach = max(self._reach, FIRST_REACH)
+        self._repeats = task.start.repeats  # of the next move
+        self._last = False  # no move will be planned from the next one
+        self._gains: list[float] = []  # of each move; NaN if it failed
+
+    def run(self) -> Steps[Outcome]:
+        while True:
+            self._look()
+            here, guard = self.learner.here, self.outlook.guard
+            if self._sensors.deviations and self._task.progress.nit >= MOST_POINTS - 2:
+                return Outcome.NO_ROOM
+            if not guard.bound(guard.here).safe:
+                if not self._sensors.averaged or here.repeats >= MOST_REPEATS:
+                    return Outcome.WITHIN_NOISE
+                self.learner.refresh((yield from self._repeated(here.x, here, here.repeats + 1)))
+                continue
+            done, stuck = self.outlook.target.remains <= self.outlook.goal, self._stuck()
+            if not (done or stuck):
+                yield from self._move()
+            elif self._repeats < MOST_REPEATS and self._sensors.averaged and self._noise_matters():
+                self._repeats, self._gains = min(MORE_REPEATS * self._repeats, MOST_REPEATS), []
+            elif not self._last and self._variation.true.any():
+                self._last = True
+                self._look()
+                if self.outlook.target.remains > self.outlook.goal:
+                    yield from self._move()
+                return stuck or Outcome.FLOOR
+            else:
+                return Outcome.FLOOR if done else stuck or Outcome.FLOOR
+
+    def _learner(self) -> Learner:
+        task = self._task
+        if self._sensors.read_exactly:
+            return Learner(self._equations, task.start, self._gusts)
+        return FilteringLearner(self._equations, task, self._gusts)
+
+    def _noise_matters(self) -> bool:
+        return bool(self._withheld + CHASED * self._chased > WORTH_REPEATS * self.gained)
+
+    def _estimated(self, here: Path, floor: Array) -> Guard:
+        learner = self.learner
+        floor = floor + self._floor(learner.here.repeats)
+        if not isinstance(learner, FilteringLearner):
+            return super()._estimated(here, floor)
+        return NoisyGuard(
+            here, learner.forecasts, learner.scale, floor, self._task.caution, learner.prior
+        )
+
+    def _floor(self, repeats: int) -> Array:
+        """How far above its reading each row may lie, in another rollout of the same inputs."""
+        variation = self._variation
+        return self._equations.at_rows(
+            variation.read(self._sensors.bound(repeats)) + variation.true
+        )
+
+    def _arrive(self, here: Path) -> None:
+        self._variation = Variation(here, self._sensors, self._gusts)
+        self._cost_error, self._chased = self._variation.of_cost(self.learner.here.repeats)
+
+    def _margin(self, here: Path, floor: Array, clearance: Array) -> Array:
+        """The next rollout must also read as safe, if it is to be the answer or a baseline. (10)"""
+        variation, sensors, at_rows = self._variation, self._sensors, self._equations.at_rows
+        old, new = self.learner.here.repeats, self._repeats
+        true = np.maximum(floor - at_rows(variation.read(sensors.bound(old))), 0)
+        reading = at_rows(variation.read(sensors.bound(new)) + variation.scatter(old, new))
+        wanted = np.maximum(floor, reading + true * (1 if self._last else 2)) + clearance
+        back = here.moved(RETREAT * (self._task.start.x - here.point))
+        slack = -(here if self._gains[-1:] == [0] else back).values
+        return np.asarray(np.minimum(wanted, slack - 0.1 * np.abs(slack - floor)))
+
+    def _goal(self) -> float:
+        return float(self._negligible + WORTH_A_MOVE * self._withheld + CHASED * self._chased)
+
+    def _move(self) -> Steps[None]:
+        learner, here = self.learner, self.outlook.guard.here
+        path, merit = self._planner.plan(self.outlook)
+        if not merit(path) < merit(here):
+            self._gains.append(0.0)
+            self._target = None
+            return
+        origin = learner.here
+        sample = yield from self._repeated(path.point, origin, self._repeats)
+        promised = max(here.cost - path.cost, 0)
+        shortfall = sample.cost - path.cost - 2 * self._cost_error - CHASED * self._chased
+        accepted = shortfall < promised and self._has_room(sample)
+        self._gains.append(origin.cost - sample.cost if accepted else np.nan)
+        if isinstance(learner, FilteringLearner):
+            noise = self._variation.scatter(origin.repeats, sample.repeats) + self._variation.true
+            learner.compare(sample, path, noise)
+        self._learn(sample, path, accepted, shortfall < 0.75 * promised, shortfall < promised)
+
+    def _repeated(self, point: Array, origin: Sample, repeats: int) -> Steps[Sample]:
+        (sample,) = yield Batch(point[None], origin)
+        for _ in range(repeats - sample.repeats):
+            (sample,) = yield Batch(point[None], origin, again=True)
+        return sample
+
+    def _has_room(self, sample: Sample) -> bool:
+        """Could anything be run from this rollout, if only the same inputs again?"""
+        if self.proving and self._task.tube is not None:
+            return self._task.tube.proves(sample, sample.x)
+        worst = self._equations.measured_values(sample) + self._floor(sample.repeats)
+        return not (worst[self._programs.guarded] >= 0).any()
+
+    def _stuck(self) -> Outcome | None:
+        gains = np.array(self._gains[-PATIENCE:])
+        if len(gains) >= FAILURES and not np.nan_to_num(gains[-FAILURES:]).any():
+            return Outcome.NO_ROOM
+        wanted = CRAWL * self.outlook.target.remains + self.outlook.goal / 2
+        return Outcome.NO_ROOM if len(gains) == PATIENCE and np.nansum(gains) < wanted else None

@@ -1,0 +1,54 @@
+"""How far two rollouts at one point may differ: by noise, by their start, and by gusts or drift.
+
+These are estimates, which steer. The proved tube bounds the same things for itself.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from safectrl._core.arrays import Array
+from safectrl._core.sensors import Sensors
+from safectrl._methods.safe_ilc.guards import spread
+from safectrl._methods.safe_ilc.surrogate import Path
+
+SCATTER = 2.8  # standard deviations, within which Gaussian readings near a limit mostly stay
+
+
+class Variation:
+    """Round the rollout `here`. `gusts` (n,) bounds how far a step's end differs."""
+
+    def __init__(self, here: Path, sensors: Sensors, gusts: Array) -> None:
+        self._here, self._sensors, self._gusts = here, sensors, gusts
+
+    def read(self, errors: Array) -> Array:
+        """What errors (n,) in the readings of the states do to the outputs (steps, outputs)."""
+        return np.asarray(np.abs(self._here.normals[..., : errors.size]) @ errors)
+
+    def scatter(self, old: int, new: int) -> Array:
+        """How far apart the outputs read, in means of so many rollouts of the same states."""
+        sensors = self._sensors
+        return self.read(
+            2 * sensors.noise + SCATTER * sensors.noise_std * np.sqrt(1 / old + 1 / new)
+        )
+
+    @cached_property
+    def true(self) -> Array:
+        """How far the outputs really differ. A feedback passes the noise on to the plant."""
+        here, equations = self._here, self._here.equations
+        jitter = np.abs(equations.gain) @ self._sensors.bound()
+        forcing = self._gusts + np.abs(here.transition[..., equations.n :]) @ jitter
+        reach = spread(
+            here, here.transition, 0 * here.transition, forcing[..., None], self._sensors.start
+        )
+        return np.asarray(reach[..., 0] + 2 * np.abs(here.normals[..., equations.n :]) @ jitter)
+
+    def of_cost(self, repeats: int) -> tuple[float, float]:
+        """The typical error of a measured cost, and what a plan seems to gain by chasing noise."""
+        here, n = self._here, self._here.equations.n
+        slopes, bends = here.cost_slopes
+        slopes, sensors = slopes[:, 0, :n], self._sensors
+        steady = self.true[:, -n:] / 2 + sensors.noise
+        error = np.sum(np.abs(slopes) * steady) + np.linalg.norm(slopes * sensors.typical(repeats))
+        variances = (self.true[:, -n:] / 4) ** 2 + sensors.typical(repeats) ** 2
+        return float(error), float(np.sum(np.abs(bends[:, range(n), range(n)]) * variances) / 2)
