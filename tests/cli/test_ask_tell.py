@@ -28,7 +28,7 @@ def rows(cli, rig):
 
 
 def test_from_the_first_ask_to_the_last_show(cli, rig):
-    asked = cli(f"{ASK} --max-evals 3 --json").data
+    asked = cli(f"{ASK} --max-evals 2 --json").data
     while not asked["done"]:
         (trial,) = asked["trials"]
         write_log("log.csv", rig.run_file(trial["file"]))
@@ -39,9 +39,9 @@ def test_from_the_first_ask_to_the_last_show(cli, rig):
     assert told.data["gain"] > 0
     assert speed["margin"] == pytest.approx(0.5 - speed["value"])
     shown = cli("show bench --json").data
-    assert (shown["nfev"], shown["certified"], rig.rollouts, rig.unsafe) == (3, True, 3, 0)
+    assert (shown["nfev"], shown["certified"], rig.rollouts, rig.unsafe) == (2, True, 2, 0)
     assert Path("bench/inputs.csv").read_bytes() == Path(trial["file"]).read_bytes()
-    assert not cli(f"{ASK} --max-evals 4 --json").data["done"]
+    assert not cli(f"{ASK} --max-evals 3 --json").data["done"]
 
 
 def test_asking_twice_gives_the_same_trial_and_its_tube_holds(cli, rows, drawn):

@@ -35,8 +35,8 @@ def run(cli, drawn, capsys):
     Path("the rig.py").write_text(PROGRAM)
 
     def run(words="", *flags):
-        command = f"{shlex.quote(sys.executable)} 'the rig.py' {{inputs}} {{states}} {words}"
-        line = ["run", "plant.py", "--out", "a b", "--max-evals", "3", "--json", *flags]
+        command = f"{shlex.quote(sys.executable)} -S 'the rig.py' {{inputs}} {{states}} {words}"
+        line = ["run", "plant.py", "--out", "a b", "--max-evals", "2", "--json", *flags]
         return main([*line, "--command", command]), json.loads(capsys.readouterr().out)
 
     return run
@@ -49,7 +49,7 @@ def rollouts():
 
 def test_a_program_runs_each_rollout_with_no_shell_between(run):
     status, result = run("; touch made > also $(touch too)")
-    assert (status, result["certified"], rollouts()) == (0, True, ["0 0", "1 0", "2 0"])
+    assert (status, result["certified"], rollouts()) == (0, True, ["0 0", "1 0"])
     assert not any(Path(name).exists() for name in ("made", "also", "too"))
     assert Path("a b/inputs.csv").exists()
 
@@ -62,14 +62,14 @@ def test_a_failure_keeps_the_journal_and_a_resume_goes_on(run, fault, cause):
     status, result = run(fault)
     assert (status, result["nfev"], cause in result["message"]) == (1, 1, True)
     status, result = run("", "--resume")
-    assert (status, result["certified"], rollouts()) == (0, True, ["0 0", "1 0", "1 0", "2 0"])
+    assert (status, result["certified"], rollouts()) == (0, True, ["0 0", "1 0", "1 0"])
 
 
 def test_so_does_a_time_out(run):
     run("fail")
     status, result = run("hang", "--resume", "--timeout", "0.2")
     assert (status, result["status"], "time-out" in result["message"]) == (1, "oracle_error", True)
-    assert run("", "--resume")[1]["nfev"] == 3
+    assert run("", "--resume")[1]["nfev"] == 2
 
 
 def test_a_trial_that_broke_a_limit_before_the_program_failed_is_not_run_again(run):

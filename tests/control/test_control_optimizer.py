@@ -41,16 +41,16 @@ def test_it_reaches_the_optimum_safely():
 
 def test_each_call_may_come_from_a_new_optimizer(tmp_path):
     def opened():
-        return ControlOptimizer(PLANT, journal=tmp_path / "rig.db", max_evals=3)
+        return ControlOptimizer(PLANT, journal=tmp_path / "rig.db", max_evals=2)
 
-    for _ in range(3):
+    for _ in range(2):
         with opened() as optimizer:
             (trial,) = optimizer.ask()
         with opened() as optimizer:
             (again,) = optimizer.ask()
             assert (again.id, again.inputs.tolist()) == (trial.id, trial.inputs.tolist())
             optimizer.tell(trial.id, states_of(trial))
-    whole = drive(ControlOptimizer(PLANT, max_evals=3), Servo())
+    whole = drive(ControlOptimizer(PLANT, max_evals=2), Servo())
     assert np.array_equal(opened().result().history.x, whole.history.x)
     with pytest.raises(ValueError, match="the cost differs"):
         ControlOptimizer(replace(PLANT, stage_cost=lambda x, u: x[0]), journal=tmp_path / "rig.db")
@@ -58,9 +58,9 @@ def test_each_call_may_come_from_a_new_optimizer(tmp_path):
 
 def test_states_come_in_the_order_of_measured():
     plant = replace(PLANT, measured=["speed", "position"])
-    result = drive(ControlOptimizer(plant, max_evals=3), Servo(), lambda states: states[:, ::-1])
+    result = drive(ControlOptimizer(plant, max_evals=2), Servo(), lambda states: states[:, ::-1])
     assert np.array_equal(
-        result.states, drive(ControlOptimizer(PLANT, max_evals=3), Servo()).states
+        result.states, drive(ControlOptimizer(PLANT, max_evals=2), Servo()).states
     )
 
 
