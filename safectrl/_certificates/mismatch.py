@@ -1,6 +1,6 @@
 """The certificate from a Mismatch: which rollouts a tube proves, and which entries they refute."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -42,6 +42,7 @@ class MismatchCertificate:
             assert sample.trajectory is not None
             error = self.tube.sensors.bound(sample.repeats)
             baseline = self.tube.baseline(sample.trajectory, error, sample.precision)
+            baseline = replace(baseline, next_start=sample.next_start)
             _remember(self._baselines, sample.id, known := (sample.trajectory, baseline))
         return known[1]
 

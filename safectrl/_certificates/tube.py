@@ -57,7 +57,8 @@ class Baseline:
     """A measured rollout `z` (steps + 1, n + m), whose truth lies within `error` of it.
 
     Its stages (steps, S, n + m) lay within `spread` of `centres`. `excess` (steps, n) is how far
-    each step ended beyond what `size` allows.
+    each step ended beyond what `size` allows. If `next_start` (n,) is known, no other rollout
+    begins further from it.
     """
 
     z: Array
@@ -66,6 +67,7 @@ class Baseline:
     centres: Array
     spread: Array
     excess: Array
+    next_start: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -229,10 +231,11 @@ class Tube:
         outputs = np.zeros((steps + 1, self._width + normals.shape[1], n))
         outputs[:, : self._width], outputs[1:, self._width :] = to_z, normals[..., :n]
         bound_step = self._step_bounder(baseline, deviations, moves)
+        start = (self.sensors.start if baseline.next_start is None else baseline.next_start)[:, None]
 
         def attempt(boxes: Array) -> tuple[Array, tuple[StepBound, Array]]:
             step = bound_step(boxes)
-            forcing, start = step.after(jitter[:-1])[..., None], self.sensors.start[:, None]
+            forcing = step.after(jitter[:-1])[..., None]
             reach = radii(step.transition @ to_z, outputs, step.growth, forcing, start)  # [12]
             reach = OUTWARDS * reach[..., 0]
             reach[:, : self._width] += jitter

@@ -29,6 +29,7 @@ class Sample:
     id: int = 0  # of the first rollout at x
     trajectory: Trajectory | None = None  # of the last, or the mean of those that are alike
     repeats: int = 1  # rollouts in that mean
+    next_start: Array | None = None  # (states,) how far another rollout may begin from this one
 
     @property
     def least_move(self) -> Array:

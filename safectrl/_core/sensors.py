@@ -19,7 +19,8 @@ MOST_POINTS, MOST_REPEATS = 250, 16
 @dataclass(frozen=True)
 class Sensors:
     """Each array is (states,). A reading is off by at most `noise`, plus Gaussian noise of
-    `noise_std` that stays within so many `deviations`. Two starts differ by at most `start`.
+    `noise_std` that stays within so many `deviations`. Each start lies within half of
+    `start` of the first, so two of them differ by at most that.
 
     If the rollouts at one point have the same true states, their readings are `averaged`.
     """
@@ -71,6 +72,10 @@ class Sensors:
         bounds = 2 * MOST_POINTS * MOST_REPEATS * (steps + 1) * noisy
         deviations = float(-ndtri((1 - confidence) / bounds))
         return replace(self, deviations=deviations, averaged=repeatable and not self.start.any())
+
+    def next_start(self, first: Array, now: Array) -> Array:
+        """How far (states,) another true start may lie from one that read as `now`."""
+        return np.asarray(np.fmin(self.start, self.start / 2 + abs(now - first) + 2 * self.bound()))
 
     def other_start(self, first: Array, now: Array) -> Mask:
         """Which states (states,) began further from the first rollout's than was allowed for?"""

@@ -223,9 +223,11 @@ class RolloutLog:
         values, applied = rows.mean(axis=0), self._table[min(visits.ids)][: point.size]
         kept = [row for row in self.problem.implied if values[1 + row] <= noise[row]]
         values[1:][kept], noise[kept] = -1, 0  # out of the methods' way
+        trajectory = visits.mean or self._trajectories[max(visits.ids)]
         return Sample(
             id=min(visits.ids),
-            trajectory=visits.mean or self._trajectories[max(visits.ids)],
+            trajectory=trajectory,
+            next_start=self._next_start(trajectory),
             repeats=len(visits.ids) if visits.mean else 1,
             x=np.clip(applied, self.grid.lower, self.grid.upper),  # rounding may cross a bound
             cost=float(values[0]),
@@ -237,6 +239,13 @@ class RolloutLog:
             blur=self.grid.blur,
             spacing=self.grid.spacing,
         )
+
+    def _next_start(self, trajectory: Trajectory | None) -> Array | None:
+        sensors, first = self.assumptions.sensors, self.first_reading
+        if not (sensors and trajectory and first and first.trajectory):
+            return None
+        was, now = first.trajectory.states[0], trajectory.states[0]
+        return sensors.next_start(was, now) if now.size == sensors.start.size else None
 
     def _credible(self, rows: Array) -> Array:
         """The readings (n, 1 + m) of one point, but for a wild one that the others outvote."""

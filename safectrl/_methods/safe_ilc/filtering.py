@@ -14,6 +14,7 @@ from safectrl._methods.safe_ilc.slopes import LENGTH, UNEXPLAINED, Rollout
 
 PASSES, RELEVANCE_ROUNDS = 2, 6
 UNEVEN = 0.3  # of the prior, by which a slope differs from place to place, beyond its own size
+STRETCHES = 10  # of a rollout, over each of which that difference keeps its sign
 FINEST = 1e-7  # of a state's scale: no sensor is taken to be better
 
 
@@ -49,7 +50,8 @@ class Filter:
         noise = np.hypot([other.noise for other in others], here.noise) / unit + FINEST
         distances = np.abs(moves / self.scale).max(axis=(0, 2))[:, None]
         doubt = (np.abs(slopes) + UNEVEN * self.prior) ** 2
-        missed = (moves**2 @ doubt.T) * (distances / LENGTH + UNEXPLAINED) ** 2 + self.gusts**2
+        missed = (moves**2 @ doubt.T) * (distances / LENGTH + UNEXPLAINED) ** 2
+        missed = missed * max(len(changes) / STRETCHES, 1) + self.gusts**2
         eye, count = np.eye(n), len(others)
         # In scales: the true move less the measured one, after its derivatives by the slopes.
         state = np.zeros((count, n, n * width + 1))
@@ -61,8 +63,10 @@ class Filter:
             whiten = np.linalg.inv(np.linalg.cholesky(spread))
             surprise, gain = whiten @ state[:, seen], whiten @ covariance[:, seen]
             normal += np.tensordot(surprise, surprise, ((0, 1), (0, 1)))
-            state -= gain.swapaxes(1, 2) @ surprise
-            covariance -= gain.swapaxes(1, 2) @ gain
+            gain = gain.mT @ whiten
+            kept, through = eye - gain @ eye[seen], gain * noise[:, None, seen]
+            state = kept @ state
+            covariance = kept @ covariance @ kept.mT + through @ through.mT
             if k == len(changes):
                 break
             closed = (self.transition[k] + slopes)[:, :n] * unit / unit[:, None]

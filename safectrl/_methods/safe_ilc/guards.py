@@ -29,7 +29,6 @@ UNMET = 0.2  # of a long move, kept for errors of a kind that no rollout has met
 FIRST_MARGIN = 20.0  # times its predicted move, that a row must have room for before any evidence
 FORETOLD = 2  # latest predictions whose misses are held against the surrogate
 HIDDEN = 0.25  # of the noise: a miss that is taken to have gone unnoticed
-LEAST_SHARE = 0.03  # of the prior's tube
 
 
 @dataclass(frozen=True)
@@ -175,7 +174,7 @@ class NoisyGuard(UnprovedGuard):
         )
         seen = ratio(np.maximum(np.abs(misses) - errors, 0), shapes, 0.0).max(axis=0)
         hidden = ratio(HIDDEN * errors, shapes).min(axis=(0, 2))
-        self._shares = np.maximum(seen[:, -FORETOLD:].max(axis=1), np.clip(hidden, LEAST_SHARE, 1))
+        self._shares = np.maximum(seen[:, -FORETOLD:].max(axis=1), np.minimum(hidden, 1))
         self._longest = max(self._size(one.planned) for one in forecasts)
 
     def radii(self, forcing: Array) -> Array:

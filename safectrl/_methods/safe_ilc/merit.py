@@ -15,11 +15,13 @@ class Merit:
     """The cost less `barrier` times the logarithm of each row's slack beyond its `margin`.
 
     From the slope `steepest` on it is a straight line, so with no barrier it is a plain penalty.
+    It is infinite if a row lies above its `ceiling`.
     """
 
     margin: Array
     barrier: Array
     steepest: Array
+    ceiling: Array | float = np.inf
 
     def __call__(self, path: Path) -> float:
         return self.of(path.cost, path.values)
@@ -29,7 +31,7 @@ class Merit:
         with np.errstate(all="ignore"):
             logs = np.where(self.barrier > 0, np.log(np.maximum(slack, knee)), 0)
             total = cost - self.barrier @ logs + self.steepest @ np.maximum(knee - slack, 0)
-        return float(total) if np.isfinite(total) else np.inf
+        return float(total) if np.isfinite(total) and not (values > self.ceiling).any() else np.inf
 
     def descend(self, path: Path, step: Array, bar: float) -> Path:
         """The longest of a step's halves, quarters and so on whose merit is below the `bar`."""

@@ -88,7 +88,7 @@ class NoisySearch(Search):
         )
 
     def _arrive(self, here: Path) -> None:
-        self._variation = Variation(here, self._sensors, self._gusts)
+        self._variation = Variation(here, self._sensors, self.learner.here.next_start, self._gusts)
         self._cost_error, self._chased = self._variation.of_cost(self.learner.here.repeats)
 
     def _margin(self, here: Path, floor: Array, clearance: Array) -> Array:

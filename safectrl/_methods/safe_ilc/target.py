@@ -32,13 +32,15 @@ def find_target(
     """Each row keeps its `margin`. A gain below `goal` is of no account."""
     none = np.zeros_like(margin)
     path, multipliers, fall, settled = here, none, float(np.abs(here.costs).sum()) or 1.0, False
+    # A limit that has no price yet must still stop a model whose cost falls as it runs away.
+    ranges = np.ptp(here.outputs, axis=0) + np.abs(here.outputs).max(axis=0) / 10
+    ceiling = np.abs(here.values) + ranges[here.equations.rows.limit]
 
     def penalised(prices: Array) -> Merit:
         limits, dearest = here.equations.rows.limit, np.zeros(here.outputs.shape[1])
         np.maximum.at(dearest, limits, prices)
-        return Merit(
-            margin, none, np.maximum(prices, ELSEWHERE * dearest[limits]) * programs.guarded
-        )
+        prices = np.maximum(prices, ELSEWHERE * dearest[limits]) * programs.guarded
+        return Merit(margin, none, prices, ceiling)
 
     if last is not None:
         multipliers, fall = last.multipliers, max(last.remains, goal) or fall

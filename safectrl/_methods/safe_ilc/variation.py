@@ -16,10 +16,11 @@ SCATTER = 2.8  # standard deviations, within which Gaussian readings near a limi
 
 
 class Variation:
-    """Round the rollout `here`. `gusts` (n,) bounds how far a step's end differs."""
+    """Round the rollout `here`. `start` and `gusts` (n,) bound how far another begins from it,
+    and how far the end of a step differs."""
 
-    def __init__(self, here: Path, sensors: Sensors, gusts: Array) -> None:
-        self._here, self._sensors, self._gusts = here, sensors, gusts
+    def __init__(self, here: Path, sensors: Sensors, start: Array | None, gusts: Array) -> None:
+        self._here, self._sensors, self._start, self._gusts = here, sensors, start, gusts
 
     def read(self, errors: Array) -> Array:
         """What errors (n,) in the readings of the states do to the outputs (steps, outputs)."""
@@ -39,7 +40,7 @@ class Variation:
         jitter = np.abs(equations.gain) @ self._sensors.bound()
         forcing = self._gusts + np.abs(here.transition[..., equations.n :]) @ jitter
         reach = spread(
-            here, here.transition, 0 * here.transition, forcing[..., None], self._sensors.start
+            here, here.transition, 0 * here.transition, forcing[..., None], self._start
         )
         return np.asarray(reach[..., 0] + 2 * np.abs(here.normals[..., equations.n :]) @ jitter)
 
