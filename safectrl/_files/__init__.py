@@ -1,4 +1,4 @@
-"""Input sequences read from files as people save them, and tables written as CSV."""
+"""Input sequences and logs read from files as people save them, and tables written as CSV."""
 
 from safectrl._files.read import Log, read_inputs, read_log
 from safectrl._files.write import write_inputs, write_table

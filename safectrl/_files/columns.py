@@ -1,9 +1,11 @@
 """Which column of a text table holds which signal."""
 
+import io
 import re
 import unicodedata
-from dataclasses import dataclass
-from itertools import takewhile
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from itertools import islice, takewhile
 from statistics import mode
 from typing import NamedTuple
 
@@ -18,48 +20,90 @@ from safectrl._files.text import (
     split,
     value_of,
 )
-from safectrl._files.times import counts_steps, rises
+from safectrl._files.times import SECONDS_IN, TimeColumn, counts_steps, is_stamp, rises
 from safectrl._files.write import as_text
 
 WITH_UNIT = re.compile(r"(.*?)\s*(?:\[([^\[]*)\]|\(([^(]*)\))", re.DOTALL)
 TIME = re.compile(
     r"(t|time|zeit|temps)(s|ms|sec)?|k|(time)?step|index|idx|sample|seconds|timestamp|unnamed:0"
 )
+COUNTER = re.compile(r"k|(time)?step|index|idx|sample")
+# A log's time decides what its rows mean, so it is looked for under more names.
+LOG_TIME = re.compile(
+    r"(?:t|tout|(?:elapsed|sim|simulation|rel|relative|run|date|date/)?time(?:stamp|delta)?"
+    r"|elapsed|zeit|zeitstempel|uhrzeit|temps|tiempo|tempo|clock|(?=seconds|millis|micros|minutes))"
+    rf"(?:/?({'|'.join(SECONDS_IN)}))?"
+)
+TEMPERATURE = re.compile(r"T_?(s|h|d|min|out)?")
 NO_UNIT = ("", "-", "1")
 
 DECLARATION = re.compile(r'\s*"?sep=([^\w\r\n"])"?[^\w\r\n]*(?=[\r\n])', re.IGNORECASE)
 
 UNIT_WORD = re.compile(r"\S{0,8}")
+HEADER_PREFIX = re.compile(r"(columns?|fields|header|format|variables)\s*[:=]\s*", re.IGNORECASE)
+PROSE = re.compile(r"and|or|then|with|vs\.?|versus|und|et|.*[:,]|\W+", re.IGNORECASE)
+SEVERAL_NUMBERS = re.compile(r"[-+\d.]+([\s;|]+[-+\d.]+)+")
+LINES_FOR_DELIMITER = 2000  # of a log, which may have hundreds of thousands
 
 
 @dataclass(frozen=True)
 class Expected:
-    """`horizon` steps of the inputs `names`; `units` is empty if they are unknown."""
+    """`horizon` rows of the signals `names`; `units` is empty if they are unknown.
+
+    A `log` may have any number of rows, and may lack the last `optional` names, all together.
+    """
 
     names: tuple[str, ...]
     horizon: int
     units: tuple[str, ...]
+    log: bool = False
+    optional: int = 0
+
+    def __post_init__(self) -> None:
+        if self.units and len(self.units) != len(self.names):
+            raise ValueError(f"units must have one entry for each of {self.names}: {self.units}")
 
     @property
     def width(self) -> int:
-        return len(self.names)
+        """The number of signals that must be there."""
+        return len(self.names) - self.optional
 
     @property
     def listed(self) -> str:
         """The names as a message quotes them."""
-        return ", ".join(map(repr, self.names))
+        return ", ".join(map(repr, self.names[: self.width]))
+
+    @property
+    def asked_for(self) -> str:
+        """The names, with those that are optional."""
+        optional = ", ".join(map(repr, self.names[self.width :]))
+        return f"{self.listed}, and all or none of {optional}" if optional else self.listed
+
+    def missing(self, found: Collection[int]) -> str | None:
+        """A name that is needed beside those with the indices `found`, as a message quotes it."""
+        absent = [index for index in range(len(self.names)) if index not in found]
+        if not absent or absent == list(range(self.width, len(self.names))):
+            return None
+        return repr(self.names[absent[0]])
+
+
+class Table(NamedTuple):
+    """The cells of each signal in the order of the names, and the time columns, the best first."""
+
+    signals: list[list[Cell]]
+    times: list[TimeColumn]
 
 
 class Columns(NamedTuple):
-    """The data rows, the column of each input in the plant's order, and any time columns."""
+    """The data rows, the column of each signal in the plant's order, and any time columns."""
 
     body: list[Row]
-    inputs: list[int]
-    times: list[int]
+    signals: list[int]
+    times: list[TimeColumn]
 
 
-def find_input(label: str, names: tuple[str, ...]) -> tuple[int, str] | None:
-    """The index of the input that `label` names and the unit it gives, which may be ""."""
+def find_signal(label: str, names: tuple[str, ...]) -> tuple[int, str] | None:
+    """The index of the signal that `label` names and the unit it gives, which may be ""."""
     # The whole label goes first, since a name such as u[0] only seems to have a unit.
     for text, unit in ((label, ""), split_unit(label)):
         found = [i for i, name in enumerate(names) if text in (name, as_text(name))]
@@ -78,6 +122,36 @@ def is_time(label: str, column: int) -> bool:
     if name in ("", "T", "K"):
         return column == 0
     return bool(TIME.fullmatch(_key(name)))
+
+
+def is_timing(label: str, column: int, log: bool) -> bool:
+    """`is_time`, or one of the further names that a log's time may have."""
+    return is_time(label, column) or (log and _log_time(label) is not None)
+
+
+def _log_time(label: str) -> re.Match[str] | None:
+    name, _ = split_unit(label)
+    return None if TEMPERATURE.fullmatch(name) else LOG_TIME.fullmatch(_key(name))
+
+
+def time_columns(labelled: list[tuple[str, list[Cell]]], log: bool) -> list[TimeColumn]:
+    """Those of the other columns that hold times or steps. The one to trust most comes first."""
+    ranked = []
+    for label, cells in labelled:
+        name, unit = split_unit(label)
+        if not any(cell.text for cell in cells):
+            continue
+        named = _log_time(label) if log else None
+        dated = log and _key(name) in ("date", "datum") and is_stamp(cells[0].text)
+        if not (named or dated or is_time(label, cells[0].column)):
+            continue
+        # An index of pandas has no name, whether it counts or holds times.
+        index = _key(name) in ("", "unnamed:0") and all(cell.text.isdigit() for cell in cells)
+        counter = index or (not unit and bool(COUNTER.fullmatch(_key(name))))
+        column = TimeColumn(cells, unit or (named and named[1]) or "", counter)
+        vague = dated and ":" not in cells[0].text  # the day alone says less than a counter
+        ranked.append(((vague, counter, not named, not column.numeric), column))
+    return [column for _, column in sorted(ranked, key=lambda pair: pair[0])]
 
 
 def is_sibling(label: str, names: tuple[str, ...]) -> bool:
@@ -113,16 +187,18 @@ def _unit_key(unit: str) -> str:
 def find_header(rows: list[Row], expected: Expected) -> Row | None:
     """The row that names the most inputs; the last of them, if titles name as many."""
     width = mode([row.width for row in rows if row.like_data] or [0])
-    header, best = None, (1, False)
+    header, best, settled = None, (1, False), False
     for row in rows:
-        if header and best[0] == expected.width and row.like_data:
+        if settled and row.like_data:
             break
         if row.numeric and sorted(row.filled) != sorted(expected.names):
             break
         for reading in _readings(row, width, expected):
-            rank = (_count_inputs(reading, expected), not row.comment)
+            rank = (_count_signals(reading, expected), not row.comment)
             if rank > best or (rank == best and not (header and header.line == row.line)):
                 header, best = reading, rank
+                # "# Columns: u1 u2" may be one of several titles above the header itself.
+                settled = rank[0] == expected.width and reading.text == row.text
     return header
 
 
@@ -131,7 +207,7 @@ def others(header: Row, expected: Expected) -> list[str]:
     return [
         label
         for column, label in enumerate(header.cells)
-        if label and not find_input(label, expected.names) and not is_time(label, column)
+        if label and not find_signal(label, expected.names) and not is_time(label, column)
     ]
 
 
@@ -145,7 +221,7 @@ def check_title(row: Row, width: int, expected: Expected) -> None:
             f"{row.text!r:.60} names none of the inputs; "
             f"name the columns {expected.listed}, or {remedy}"
         )
-    words = (find_input(word, expected.names) for word in re.findall(r"\w+", row.text))
+    words = (find_signal(word, expected.names) for word in re.findall(r"\w+", row.text))
     order = list(dict.fromkeys(found[0] for found in words if found))
     if len(order) > 1 and order != sorted(order):
         raise row.fault(
@@ -157,15 +233,17 @@ def check_title(row: Row, width: int, expected: Expected) -> None:
 def _readings(row: Row, width: int, expected: Expected) -> list[Row]:
     """The ways to split `row` into labels: numpy.savetxt's header has its own delimiter."""
     own = [] if row.comment else [row]
+    if row.comment and (prefix := HEADER_PREFIX.match(row.text)):
+        row = replace(row, text=row.text[prefix.end() :])
     if own and len(row.filled) > 1:
         return own
     splits = map(row.split_at, (row.delimiter, *DELIMITERS))
     return own + [split for split in splits if split.width == width or not others(split, expected)]
 
 
-def _count_inputs(row: Row, expected: Expected) -> int:
-    matches = (find_input(label, expected.names) for label in row.cells)
-    return len({match[0] for match in matches if match})
+def _count_signals(row: Row, expected: Expected) -> int:
+    matches = (find_signal(label, expected.names) for label in row.cells)
+    return len({match[0] for match in matches if match and match[0] < expected.width})
 
 
 def _may_be_header(row: Row, width: int, expected: Expected) -> bool:
@@ -184,20 +262,48 @@ def split_rows(text: str, expected: Expected) -> list[Row]:
     if declared := DECLARATION.match(text):
         # The line breaks stay, so that line numbers are those of the file.
         return split(re.sub(r"[^\r\n]", "", declared[0]) + text[declared.end() :], declared[1])
-    readings = {delimiter: split(text, delimiter) for delimiter in DELIMITERS}
-    best = max(readings.values(), key=lambda rows: _fit(rows, expected))
-    if expected.width == 1 and best is readings[","]:
-        return _columns_or_decimals(best, readings["\t"], expected)
-    return best
+    lines = io.StringIO(text, newline="")
+    head = "".join(islice(lines, LINES_FOR_DELIMITER)) if expected.log else text
+    best = max(DELIMITERS, key=lambda delimiter: _fit(split(head, delimiter), expected))
+    if expected.width == 1 and best == ",":
+        return _columns_or_decimals(split(text, ","), split(text, "\t"), expected)
+    return split(text, best)
 
 
-def _fit(rows: list[Row], expected: Expected) -> tuple[bool, int, int]:
-    """A header that splits into names counts most, then many numbers, then few other cells."""
+def _fit(rows: list[Row], expected: Expected) -> tuple[bool, int, int, bool]:
+    """A header that splits into names counts most, then many numbers, then few other cells.
+
+    In a tie, as between `a 0,5` split at the space or the comma, a comment's delimiter decides.
+    """
     cells = [cell for row in rows if row.like_data for cell in row.filled]
     numbers = sum(map(is_number, cells))
     header = find_header(rows, expected)
-    named = header is not None and header in rows and not header.comment and header.delimiter != " "
-    return named and numbers > 0, numbers, numbers - len(cells)
+    named = header is not None and header in rows and header.delimiter != " "
+    if named and header and header.comment:
+        named = _heads_numbers(header, rows, expected)
+    sure = (named or _after_stamps(rows, expected)) and numbers > 0
+    return sure, numbers, numbers - len(cells), header in rows
+
+
+def _after_stamps(rows: list[Row], expected: Expected) -> bool:
+    """Whether each row is a time and the signals, and the time has spaces, as 4 Mar 2025 has."""
+    return all(
+        row.width == expected.width + 1 and " " in row.cells[0] and is_stamp(row.cells[0])
+        for row in rows
+        if row.like_data
+    )
+
+
+def _heads_numbers(comment: Row, rows: list[Row], expected: Expected) -> bool:
+    """Whether a comment, whose delimiter may not be the data's, has numbers below its names."""
+    columns = [i for i, label in enumerate(comment.cells) if find_signal(label, expected.names)]
+    data = [row for row in rows if row.like_data]
+    return comment.width > 1 and all(
+        row.width == comment.width
+        and all(is_number(row.cell(i).text) for i in columns)
+        and not any(map(SEVERAL_NUMBERS.fullmatch, row.cells))
+        for row in data
+    )
 
 
 def _columns_or_decimals(columns: list[Row], whole: list[Row], expected: Expected) -> list[Row]:
@@ -221,73 +327,91 @@ def _columns_or_decimals(columns: list[Row], whole: list[Row], expected: Expecte
 
 def named_columns(rows: list[Row], header: Row, expected: Expected) -> Columns:
     """Match columns by name. Lines above the header are titles."""
-    inputs = _input_columns(header, expected)
-    _check_other_labels(header, expected)
+    inputs = _signal_columns(header, expected)
     _check_title_units([row for row in rows if row.line < header.line], expected)
-    below = _without_units(
-        [row for row in rows if row.line > header.line], header, inputs, expected
-    )
-    body = [row for row in below if not row.comment]
+    below = [row for row in rows if row.line > header.line]
+    units = _units_row(below, header, inputs, expected)
+    body = [row for row in below[bool(units) :] if not row.comment]
+    _check_other_labels(header, body, expected)
     _check_alignment(body, header)
-    times = [
-        column
+    labelled = [
+        (_with_unit(label, units.cell(column).text if units else ""), _cells(body, column))
         for column, label in enumerate(header.cells)
         if column not in inputs
-        and is_time(label, column)
-        and any(row.cell(column).text for row in body)
     ]
-    return Columns(body, inputs, times)
+    return Columns(body, inputs, time_columns(labelled, expected.log))
 
 
-def _input_columns(header: Row, expected: Expected) -> list[int]:
+def _with_unit(label: str, unit: str) -> str:
+    unit = split_unit(unit)[1] or unit
+    return label if unit in NO_UNIT or split_unit(label)[1] else f"{label} [{unit}]"
+
+
+def _cells(body: list[Row], column: int) -> list[Cell]:
+    return [row.cell(column) for row in body]
+
+
+def _signal_columns(header: Row, expected: Expected) -> list[int]:
     columns: dict[int, int] = {}
     for column, label in enumerate(header.cells):
-        if not (match := find_input(label, expected.names)):
+        if not (match := find_signal(label, expected.names)):
             continue
         index, unit = match
         if index in columns:
             raise header.cell(column).fault(
-                f"{label!r} repeats column {columns[index] + 1}; keep one column for each input"
+                f"{label!r} repeats column {columns[index] + 1}; keep one column for each name"
             )
         _check_unit(Cell(unit, header.line, column), index, expected)
         columns[index] = column
-    if missing := [name for index, name in enumerate(expected.names) if index not in columns]:
+    if missing := expected.missing(columns):
         raise header.fault(
-            f"no column {missing[0]!r} in {header.text!r:.60}; name the columns {expected.listed}"
+            f"no column {missing} in {header.text!r:.60}; name the columns {expected.asked_for}"
         )
-    return [columns[index] for index in range(expected.width)]
+    return [columns[index] for index in sorted(columns)]
 
 
-def _check_other_labels(header: Row, expected: Expected) -> None:
+def _check_other_labels(header: Row, body: list[Row], expected: Expected) -> None:
     labels = others(header, expected)
     for label in labels:
-        if is_sibling(label, expected.names):
+        # In a log, x3 beside x1 and x2 is a state that is not among the measured ones.
+        if not expected.log and is_sibling(label, expected.names):
             raise header.cell(header.cells.index(label)).fault(
                 f"{label!r} looks like an input, but the plant has only {expected.listed}; "
                 "delete or rename the column"
             )
-    # "u1 and u2" would fit the three columns time, u1 and u2, and read the time as u1.
-    if labels and header.delimiter == " " and header.width <= expected.width + 1:
+    spaced = header.delimiter == " " and header.width <= expected.width + 1
+    if labels and spaced and _may_be_title(header, body, expected):
         raise header.fault(
             f"{header.text!r:.60} may be a title or a header; "
             f"use a header of only {expected.listed} and the time, or separate columns with commas"
         )
 
 
+def _may_be_title(header: Row, body: list[Row], expected: Expected) -> bool:
+    """`u1 and u2` or `u1 u2 values` would fit the columns time, u1, u2, and read the time as u1."""
+    if not body or any(row.width != header.width for row in body):
+        return True
+    if body[0].delimiter != " " and not all(row.numeric for row in body):
+        return True
+    if any(map(PROSE.fullmatch, others(header, expected))):
+        return True
+    first = _cells(body, 0)
+    counts = all(is_number(cell.text) for cell in first) and counts_steps([*map(value_of, first)])
+    return counts and bool(find_signal(header.cells[0], expected.names))
+
+
 def _check_title_units(titles: list[Row], expected: Expected) -> None:
     for row in titles:
         for column, label in enumerate(row.cells):
-            if match := find_input(label, expected.names):
+            if match := find_signal(label, expected.names):
                 index, unit = match
                 _check_unit(Cell(unit, row.line, column), index, expected)
 
 
-def _without_units(
-    rows: list[Row], header: Row, inputs: list[int], expected: Expected
-) -> list[Row]:
-    """The rows below the header, less a row of units, which must be the plant's."""
+def _units_row(rows: list[Row], header: Row, inputs: list[int], expected: Expected) -> Row | None:
+    """The first of the rows below the header, if it holds units, which must be the plant's."""
     if not rows:
-        return rows
+        return None
     first = rows[0].split_at(header.delimiter) if rows[0].comment else rows[0]
     cells = [first.cell(column) for column in inputs]
     if first.comment:
@@ -295,13 +419,15 @@ def _without_units(
         are_units &= not any(map(is_number, first.cells))
     else:
         spare = sum(not row.comment for row in rows) > expected.horizon
+        if expected.log:  # whose length says nothing, so the words are checked as units
+            spare = bool(expected.units) and any(cell.text for cell in cells)
         are_units = _are_units([cell.text for cell in cells], spare, expected)
         are_units &= not any(is_number(text) and text != "1" for text in first.cells)
     if not are_units:
-        return rows
+        return None
     for index, cell in enumerate(cells):
         _check_unit(cell._replace(text=split_unit(cell.text)[1] or cell.text), index, expected)
-    return rows[1:]
+    return first
 
 
 def _are_units(texts: list[str], spare_row: bool, expected: Expected) -> bool:
@@ -355,13 +481,20 @@ def unnamed_columns(rows: list[Row], expected: Expected) -> Columns:
     if _has_pandas_header(body, columns, expected):
         body = body[1:]
         if len(columns) > expected.width:
-            return Columns(body, columns[1:], columns[:1])
+            return _after_time(body, columns)
+    if len(columns) == expected.width + 1 and all(is_stamp(row.cell(margin).text) for row in body):
+        _check_cells(body, columns[1:])
+        return _after_time(body, columns)
     _check_cells(body, columns)
     if len(columns) == expected.width:
         return Columns(body, columns, [])
     _check_width(body, len(columns), expected)
     _check_time_column(body, columns[0], expected)
-    return Columns(body, columns[1:], columns[:1])
+    return _after_time(body, columns)
+
+
+def _after_time(body: list[Row], columns: list[int]) -> Columns:
+    return Columns(body, columns[1:], [TimeColumn(_cells(body, columns[0]))])
 
 
 def _has_pandas_header(body: list[Row], columns: list[int], expected: Expected) -> bool:
@@ -412,7 +545,7 @@ def _check_time_column(body: list[Row], column: int, expected: Expected) -> None
             .cell(column)
             .fault(
                 "there is one column too many, and the first is not an evenly increasing time; "
-                f"put the rows in order, or add a header that names {expected.listed}"
+                f"check the order of the rows, or add a header that names {expected.listed}"
             )
         )
     starts = [row.delimiter.join(row.filled[:2]) for row in body]

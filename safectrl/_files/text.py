@@ -6,8 +6,9 @@ import io
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
 from typing import NamedTuple
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -21,13 +22,18 @@ OTHER_FORMATS = {
     b"PK\x03\x04": "a workbook or archive (.xlsx, .ods, .npz, .zip)",
     b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls)",
     b"\x1f\x8b": "a gzip archive",
-    b"MATLAB 5.0 MAT-file": "a MATLAB file",
+    b"\x89HDF": "an HDF5 file",
     b"\x80\x04\x95": "a pickle, which is never loaded",
     b"\x80\x05\x95": "a pickle, which is never loaded",
 }
 CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
+STRAY_CONTROLS = 0.02  # the share that notes may hold; in random bytes it is a tenth
+COLOUR = re.compile(r"\x1b\[[\d;]*m")  # in what was captured from a terminal
 DOS_END_OF_FILE = "\x1a"
-RESAVE = "save the inputs as CSV (UTF-8) or with numpy.save"
+RESAVE = "save it as CSV (UTF-8), or as .mat with -v7"
+# A byte that is not UTF-8 is taken for Windows-1252. That can garble a note, or a name, which
+# then fails to match, but never a digit.
+STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 # Not NFKC, which would turn 10² into 102.
 FULL_WIDTH = {ord(char) + 0xFEE0: char for char in "0123456789.+-"}
@@ -43,6 +49,8 @@ MISTYPED = re.compile(r"\W{0,2}\d.*|\D{1,2}[.,]\d+", re.DOTALL)
 DELIMITERS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's #N/A or #DIV/0! is a broken value, not a comment.
 COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])#+(.*)", re.DOTALL)
+# Before a delimiter, a percent sign is a unit.
+PERCENT_COMMENT = re.compile(r"(?<![^\r\n]) *%+(?![,;|\t])")
 TRAILING_COMMENT = re.compile(r'^([^"#]*\d) +#.*', re.DOTALL)
 # A table pasted from a chat or a README keeps its code fence.
 FENCE = re.compile(r"```\w*")
@@ -55,41 +63,44 @@ def decode(data: bytes) -> str:
     for magic, kind in OTHER_FORMATS.items():
         if data.startswith(magic):
             raise ValueError(f"this is {kind}; {RESAVE}")
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding).lstrip("\ufeff").removesuffix(DOS_END_OF_FILE)
-        except UnicodeDecodeError:
-            continue
-        if not CONTROL.search(text):
+    with suppress(UnicodeDecodeError):
+        text = data.decode(_encoding(data), "surrogateescape").translate(STRAY_BYTES)
+        text = text.lstrip("\ufeff").removesuffix(DOS_END_OF_FILE)
+        text = COLOUR.sub("", text)
+        if not any(islice(CONTROL.finditer(text), 2 + int(STRAY_CONTROLS * len(text)), None)):
             return text
     raise ValueError(f"this is binary, or text in an unknown encoding; {RESAVE}")
 
 
-def _encodings(data: bytes) -> list[str]:
+def _encoding(data: bytes) -> str:
     for mark, encoding in MARKS.items():
         if data.startswith(mark):
-            return [encoding]
+            return encoding
     # In UTF-16 every digit has a zero byte, and its side gives the byte order.
     even, odd = data[::2].count(0), data[1::2].count(0)
     if max(even, odd) > len(data) / 4:
-        return ["utf-16-be" if even > odd else "utf-16-le"]
-    # A wrong code page can garble a name, which then fails to match, but never a digit.
-    return ["utf-8", "cp1252"]
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
 
 
 class Cell(NamedTuple):
+    """In a .mat file, `line` is the index in the vector `variable`."""
+
     text: str
     line: int
     column: int
+    variable: str = ""
 
     def fault(self, problem: str) -> ValueError:
         """An error that points at this cell, whose `column` counts from zero."""
+        if self.variable:
+            return ValueError(f"{self.variable}({self.line}): {problem}")
         return ValueError(f"line {self.line}, column {self.column + 1}: {problem}")
 
 
 def is_number(text: str) -> bool:
     """Whether `text` is a number, with a decimal point or a decimal comma."""
-    return bool(NUMBER.fullmatch(text.translate(TO_ASCII)))
+    return bool(NUMBER.fullmatch(text if text.isascii() else text.translate(TO_ASCII)))
 
 
 def is_grouped(text: str) -> bool:
