@@ -42,7 +42,7 @@ DECLARATION = re.compile(r'\s*"?sep=([^\w\r\n"])"?[^\w\r\n]*(?=[\r\n])', re.IGNO
 UNIT_WORD = re.compile(r"\S{0,8}")
 HEADER_PREFIX = re.compile(r"(columns?|fields|header|format|variables)\s*[:=]\s*", re.IGNORECASE)
 PROSE = re.compile(r"and|or|then|with|vs\.?|versus|und|et|.*[:,]|\W+", re.IGNORECASE)
-SEVERAL_NUMBERS = re.compile(r"[-+\d.]+([\s;|]+[-+\d.]+)+")
+SEVERAL_CELLS = re.compile(r"[-+\d.]+( +[-+\d.]+)+|.*[\t;|].*")
 LINES_FOR_DELIMITER = 2000  # of a log, which may have hundreds of thousands
 
 
@@ -186,14 +186,19 @@ def _unit_key(unit: str) -> str:
 
 def find_header(rows: list[Row], expected: Expected) -> Row | None:
     """The row that names the most inputs; the last of them, if titles name as many."""
-    width = mode([row.width for row in rows if row.like_data] or [0])
+    data = [row for row in rows if row.like_data]
+    # A last column of notes may be empty in most rows.
+    widths = {
+        mode([row.width for row in data] or [0]),
+        mode([len(row.cells) for row in data] or [0]),
+    }
     header, best, settled = None, (1, False), False
     for row in rows:
         if settled and row.like_data:
             break
         if row.numeric and sorted(row.filled) != sorted(expected.names):
             break
-        for reading in _readings(row, width, expected):
+        for reading in _readings(row, widths, expected):
             rank = (_count_signals(reading, expected), not row.comment)
             if rank > best or (rank == best and not (header and header.line == row.line)):
                 header, best = reading, rank
@@ -230,15 +235,19 @@ def check_title(row: Row, width: int, expected: Expected) -> None:
         )
 
 
-def _readings(row: Row, width: int, expected: Expected) -> list[Row]:
+def _readings(row: Row, widths: set[int], expected: Expected) -> list[Row]:
     """The ways to split `row` into labels: numpy.savetxt's header has its own delimiter."""
     own = [] if row.comment else [row]
     if row.comment and (prefix := HEADER_PREFIX.match(row.text)):
         row = replace(row, text=row.text[prefix.end() :])
     if own and len(row.filled) > 1:
         return own
-    splits = map(row.split_at, (row.delimiter, *DELIMITERS))
-    return own + [split for split in splits if split.width == width or not others(split, expected)]
+    return own + [
+        split
+        for split in map(row.split_at, (row.delimiter, *DELIMITERS))
+        if (split.width in widths or not others(split, expected))
+        and not (split.delimiter == " " and ", " in row.text)  # where spaces only pad
+    ]
 
 
 def _count_signals(row: Row, expected: Expected) -> int:
@@ -273,7 +282,7 @@ def split_rows(text: str, expected: Expected) -> list[Row]:
 def _fit(rows: list[Row], expected: Expected) -> tuple[bool, int, int, bool]:
     """A header that splits into names counts most, then many numbers, then few other cells.
 
-    In a tie, as between `a 0,5` split at the space or the comma, a comment's delimiter decides.
+    In a tie, as between `a 0,5` split at the space or the comma, a comment of spaced names decides.
     """
     cells = [cell for row in rows if row.like_data for cell in row.filled]
     numbers = sum(map(is_number, cells))
@@ -282,7 +291,8 @@ def _fit(rows: list[Row], expected: Expected) -> tuple[bool, int, int, bool]:
     if named and header and header.comment:
         named = _heads_numbers(header, rows, expected)
     sure = (named or _after_stamps(rows, expected)) and numbers > 0
-    return sure, numbers, numbers - len(cells), header in rows
+    spaced = header is not None and header.comment and header.delimiter == " "
+    return sure, numbers, numbers - len(cells), header in rows and (spaced or not cells)
 
 
 def _after_stamps(rows: list[Row], expected: Expected) -> bool:
@@ -299,9 +309,9 @@ def _heads_numbers(comment: Row, rows: list[Row], expected: Expected) -> bool:
     columns = [i for i, label in enumerate(comment.cells) if find_signal(label, expected.names)]
     data = [row for row in rows if row.like_data]
     return comment.width > 1 and all(
-        row.width == comment.width
+        comment.width in (row.width, len(row.cells))
         and all(is_number(row.cell(i).text) for i in columns)
-        and not any(map(SEVERAL_NUMBERS.fullmatch, row.cells))
+        and not any(map(SEVERAL_CELLS.fullmatch, row.cells))
         for row in data
     )
 
@@ -380,7 +390,10 @@ def _check_other_labels(header: Row, body: list[Row], expected: Expected) -> Non
                 "delete or rename the column"
             )
     spaced = header.delimiter == " " and header.width <= expected.width + 1
-    if labels and spaced and _may_be_title(header, body, expected):
+    # Taken for a label, the sign of a comment would shift every name by one column.
+    shifted = header.delimiter == " " and header.cells[0] == "%"
+    shifted &= all(row.width < header.width for row in body)
+    if shifted or (labels and spaced and _may_be_title(header, body, expected)):
         raise header.fault(
             f"{header.text!r:.60} may be a title or a header; "
             f"use a header of only {expected.listed} and the time, or separate columns with commas"

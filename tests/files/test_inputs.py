@@ -117,6 +117,7 @@ def test_two_inputs_as_people_save_them(read, text):
         "Force (N)\n0,5\n-1,25\n2\n",
         "Force profile\nforce\nN\n0.5\n-1.25\n2\n",
         "# force\n0,5\n-1,25\n2,0\n",
+        "# time,force\n10:00:00\t0,5\n10:00:01\t-1,25\n10:00:02\t2,0\n",
         "# a gentle push\n0.5\n-1.25\n2\n",
         "0,0.5\n1,-1.25\n2,2\n",
         "0;0,5\n1;-1,25\n2;2\n",

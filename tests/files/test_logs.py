@@ -66,6 +66,7 @@ def read(saved):
         "# note x v u\n" + table("ok {x} {v} {u}").replace(".", ","),
         "# x v u load\n" + table("{x} {v} {u} 7"),
         "% rig 2\n% t, v, x, u\n" + table("{t},{v},{x},{u}") + "% end\n",
+        "% t, x, v, u, a note\n" + table("{t}, {x}, {v}, {u},"),
         "%time\tv\tx\tu\n" + table("{t}\t{v}\t{x}\t{u}"),
         "x,v,u,note\n" + table("{x},{v},{u},\x1b[1;32mok\x1b[0m").replace("ok", "o\0k", 1),
         "# Columns: t v x u\n" + table("{t} {v} {x} {u}"),
