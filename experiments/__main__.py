@@ -10,6 +10,7 @@ NAMES = (
     "plants",
     "horizon",
     "campaign",
+    "sensors",
     "speed",
     "noise",
     "crash",

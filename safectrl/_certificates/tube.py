@@ -231,7 +231,9 @@ class Tube:
         outputs = np.zeros((steps + 1, self._width + normals.shape[1], n))
         outputs[:, : self._width], outputs[1:, self._width :] = to_z, normals[..., :n]
         bound_step = self._step_bounder(baseline, deviations, moves)
-        start = (self.sensors.start if baseline.next_start is None else baseline.next_start)[:, None]
+        start = (self.sensors.start if baseline.next_start is None else baseline.next_start)[
+            :, None
+        ]
 
         def attempt(boxes: Array) -> tuple[Array, tuple[StepBound, Array]]:
             step = bound_step(boxes)

@@ -14,7 +14,7 @@ from safectrl._rigs.sensor_noise import noise_wrappers
 from safectrl._rigs.setup import Setup
 
 AUTO, ILC, SQP = "auto", "safe-ilc", "safe-sqp"
-FOR_SQP = (*CONSTANTS, "noise", "noise_std", "resolution")  # passing one of these asks for it
+FOR_SQP = (*CONSTANTS, "noise", "noise_std")  # passing one of these asks for it
 
 
 def choose(given: ControlSettings, setup: Setup, resumed: str | None) -> str:

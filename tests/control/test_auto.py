@@ -82,7 +82,6 @@ def test_with_nothing_stated_it_is_safe_ilc_without_a_certificate(plant, setting
         {"smoothness": 0},
         {"noise": 1e-3},
         {"noise_std": 1e-3},
-        {"resolution": 1e-3},
         {"use_nominal": False},
         {"on_termination": "done"},
         {"over": Policy(lambda gains: lambda x: gains, [0.0])},

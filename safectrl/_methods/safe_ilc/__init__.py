@@ -10,7 +10,7 @@ from safectrl._core.sample import Sample
 from safectrl._core.structure import Structure
 from safectrl._methods.base import STALLED, Method, Steps, Task
 from safectrl._methods.safe_ilc.advice import WITHOUT, held_by_within, loosest_entry, why_no_start
-from safectrl._methods.safe_ilc.noisy_search import NoisySearch
+from safectrl._methods.safe_ilc.noisy_search import NoisySearch, averaged_start
 from safectrl._methods.safe_ilc.search import Outcome, Search
 from safectrl._methods.safe_ilc.surrogate import Equations
 from safectrl._methods.safe_sqp import SafeSqp
@@ -71,6 +71,7 @@ class SafeIlc(Method):
             return (yield from self._hand_over(task, task.start, unlike))
         if task.tube is not None:
             task.progress.refuted |= task.tube.refutation(task.start)
+        task = replace(task, start=(yield from averaged_start(task)))
         exact = task.sensors is None or (task.sensors.read_exactly and not _varies(task))
         search = (Search if exact else NoisySearch)(task, equations, self.tolerance)
         if task.tube and search.proving and (why := why_no_start(task.tube, task.start)):
@@ -82,6 +83,8 @@ class SafeIlc(Method):
             return Ending(Status.CONVERGED, "Converged to an approximate KKT point.")
         if not exact:
             return _at_the_floor(task, search, outcome)
+        if outcome is Outcome.FLOOR:
+            return _stopped("the model promises less than rounding the inputs can cost.")
         here, remains = search.learner.here, search.outlook.target.remains
         if task.tube and search.proving:
             if outcome is Outcome.NO_ROOM and not search.nearly_done:

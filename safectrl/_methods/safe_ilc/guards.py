@@ -28,6 +28,7 @@ COHERENT = 2.0  # times the share of the learnt slopes' effects that added up on
 UNMET = 0.2  # of a long move, kept for errors of a kind that no rollout has met yet
 FIRST_MARGIN = 20.0  # times its predicted move, that a row must have room for before any evidence
 FORETOLD = 2  # latest predictions whose misses are held against the surrogate
+RECALLED, OLDER = 12, 0.7  # predictions that count under noise, and the weight of the earlier ones
 HIDDEN = 0.25  # of the noise: a miss that is taken to have gone unnoticed
 
 
@@ -130,8 +131,8 @@ class UnprovedGuard(Guard):
         """With no evidence, a quantity may move many times as far as it is expected to."""
         return FIRST_MARGIN * self._caution * self._farthest(path)
 
-    def _unmet(self, path: Path) -> Array:
-        size = min(self._size(path.deviations), 1)
+    def _unmet(self, path: Path, least: float = 0.0) -> Array:
+        size = np.clip(self._size(path.deviations), least, 1)
         return np.asarray(UNMET * self._caution * np.sqrt(size) * self._farthest(path))
 
     def _farthest(self, path: Path) -> Array:
@@ -174,7 +175,8 @@ class NoisyGuard(UnprovedGuard):
         )
         seen = ratio(np.maximum(np.abs(misses) - errors, 0), shapes, 0.0).max(axis=0)
         hidden = ratio(HIDDEN * errors, shapes).min(axis=(0, 2))
-        self._shares = np.maximum(seen[:, -FORETOLD:].max(axis=1), np.minimum(hidden, 1))
+        seen[:, :-FORETOLD] *= OLDER
+        self._shares = np.maximum(seen[:, -RECALLED:].max(axis=1), np.minimum(hidden, 1))
         self._longest = max(self._size(one.planned) for one in forecasts)
 
     def radii(self, forcing: Array) -> Array:
@@ -185,7 +187,7 @@ class NoisyGuard(UnprovedGuard):
         growth = np.sqrt(max(float(ratio(self._size(path.deviations), self._longest, 0.0)), 1))
         shape = self._shape(path, self.doubt @ np.abs(path.deviations[:-1, :, None]))[..., 0]
         tube = MARGIN * self._caution * growth * self._shares * shape
-        return np.asarray(self._at_rows(tube) + self._unmet(path))
+        return np.asarray(self._at_rows(tube) + self._unmet(path, 1))
 
 
 class EstimatedGuard(UnprovedGuard):

@@ -144,7 +144,7 @@ class Learner:
 
 
 class FilteringLearner(Learner):
-    """For states that are noisy, or not all measured. `forecasts` holds how each move turned out."""
+    """For states that are noisy, or not all measured. `forecasts` says how each move went."""
 
     def __init__(self, equations: Equations, task: Task, gusts: Array) -> None:
         assert task.sensors is not None
@@ -160,6 +160,9 @@ class FilteringLearner(Learner):
         n, width = self._equations.n, self._equations.width
         rates = np.abs(self._transition() - np.eye(n, width)).mean(axis=0) @ self.scale
         return np.asarray(PRIOR / np.sqrt(width) * rates[:, None] / self.scale)
+
+    def seen_slopes(self) -> dict[str, dict[str, list[float]]]:
+        return {}  # a mean over the rollout is no range to state
 
     def compare(self, sample: Sample, path: Path, noise: Array) -> None:
         """Note how far a rollout lay from the `path` that was expected."""

@@ -27,13 +27,13 @@ FAILURES = 3  # in a row, after which moves have stopped paying
 class NoisySearch(Search):
     def __init__(self, task: Task, equations: Equations, tolerance: float) -> None:
         assert task.sensors is not None
-        self._sensors = task.sensors
+        self._sensors, self._averaging = task.sensors, task.sensors.averaged
         self._gusts = np.zeros(equations.n)
         if task.tube is not None:
             self._gusts = task.tube.tube.mismatch.varies * (equations.model.dt or 1)
         super().__init__(task, equations, tolerance)
         self._reach = max(self._reach, FIRST_REACH)
-        self._repeats = task.start.repeats  # of the next move
+        self._repeats = 1  # of the next move
         self._last = False  # no move will be planned from the next one
         self._gains: list[float] = []  # of each move; NaN if it failed
 
@@ -44,14 +44,14 @@ class NoisySearch(Search):
             if self._sensors.deviations and self._task.progress.nit >= MOST_POINTS - 2:
                 return Outcome.NO_ROOM
             if not guard.bound(guard.here).safe:
-                if not self._sensors.averaged or here.repeats >= MOST_REPEATS:
+                if not self._may_gain_room(here):
                     return Outcome.WITHIN_NOISE
-                self.learner.refresh((yield from self._repeated(here.x, here, here.repeats + 1)))
+                self.learner.refresh((yield from self._again(here, here)))
                 continue
             done, stuck = self.outlook.target.remains <= self.outlook.goal, self._stuck()
             if not (done or stuck):
                 yield from self._move()
-            elif self._repeats < MOST_REPEATS and self._sensors.averaged and self._noise_matters():
+            elif self._repeats < MOST_REPEATS and self._averaging and self._noise_matters():
                 self._repeats, self._gains = min(MORE_REPEATS * self._repeats, MOST_REPEATS), []
             elif not self._last and self._variation.true.any():
                 self._last = True
@@ -113,7 +113,7 @@ class NoisySearch(Search):
             self._target = None
             return
         origin = learner.here
-        sample = yield from self._repeated(path.point, origin, self._repeats)
+        sample = yield from self._repeated(path.point, origin)
         promised = max(here.cost - path.cost, 0)
         shortfall = sample.cost - path.cost - 2 * self._cost_error - CHASED * self._chased
         accepted = shortfall < promised and self._has_room(sample)
@@ -123,18 +123,34 @@ class NoisySearch(Search):
             learner.compare(sample, path, noise)
         self._learn(sample, path, accepted, shortfall < 0.75 * promised, shortfall < promised)
 
-    def _repeated(self, point: Array, origin: Sample, repeats: int) -> Steps[Sample]:
+    def _repeated(self, point: Array, origin: Sample) -> Steps[Sample]:
+        """The mean of as many rollouts as were planned, or as it takes to show room."""
         (sample,) = yield Batch(point[None], origin)
-        for _ in range(repeats - sample.repeats):
-            (sample,) = yield Batch(point[None], origin, again=True)
+        while sample.repeats < self._repeats or (
+            self._may_gain_room(sample) and not self._has_room(sample)
+        ):
+            sample = yield from self._again(sample, origin)
         return sample
+
+    def _again(self, sample: Sample, origin: Sample) -> Steps[Sample]:
+        (mean,) = yield Batch(sample.x[None], origin, again=True)
+        if mean.repeats <= sample.repeats:  # the rig applied other inputs this time
+            self._averaging, self._repeats = False, 1
+        return mean
+
+    def _may_gain_room(self, sample: Sample) -> bool:
+        may_repeat = self._averaging and sample.repeats < MOST_REPEATS
+        return may_repeat and self._clears(sample, self._floor(MOST_REPEATS))
+
+    def _clears(self, sample: Sample, floor: Array) -> bool:
+        worst = self._equations.measured_values(sample) + floor
+        return not (worst[self._programs.guarded] >= 0).any()
 
     def _has_room(self, sample: Sample) -> bool:
         """Could anything be run from this rollout, if only the same inputs again?"""
         if self.proving and self._task.tube is not None:
             return self._task.tube.proves(sample, sample.x)
-        worst = self._equations.measured_values(sample) + self._floor(sample.repeats)
-        return not (worst[self._programs.guarded] >= 0).any()
+        return self._clears(sample, self._floor(sample.repeats))
 
     def _stuck(self) -> Outcome | None:
         gains = np.array(self._gains[-PATIENCE:])
@@ -142,3 +158,14 @@ class NoisySearch(Search):
             return Outcome.NO_ROOM
         wanted = CRAWL * self.outlook.target.remains + self.outlook.goal / 2
         return Outcome.NO_ROOM if len(gains) == PATIENCE and np.nansum(gains) < wanted else None
+
+
+def averaged_start(task: Task) -> Steps[Sample]:
+    """The start, run until the noise of its mean lets the tube prove it, if that can help."""
+    start, sensors = task.start, task.sensors
+    if task.tube is not None and sensors is not None and sensors.averaged:
+        for _ in range(MOST_REPEATS - start.repeats):
+            if task.progress.refuted or task.tube.proves(start, start.x):
+                break
+            (start,) = yield Batch(start.x[None], start, again=True)
+    return start

@@ -25,6 +25,7 @@ PROBE_FROM = 1e-4  # share of the gain that remains when the slopes are first me
 PROBE_SIZE = 1e-5  # scales
 WITHHELD = 10.0  # times the negligible gain, that the rows' margins may cost
 KINKED = 0.25  # share of the steps at which probes may straddle a kink
+DITHERS = 4  # random roundings, from which their effect is judged
 PATIENCE, CRAWL = 10, 0.02  # so many moves must close this share of what remains
 NEARLY_DONE, LAST_CRAWL = 1e-3, 0.5  # with this share of the gain to go, they must close more
 
@@ -34,7 +35,7 @@ class Outcome(Enum):
     NO_ROOM = auto()  # the guard allows next to no move
     MISLED = auto()  # moves do not gain what the surrogate promises
     HIDDEN_STATE = auto()  # a step depends on more than its own state and input
-    FLOOR = auto()  # what remains is too little to tell from the sensors' errors
+    FLOOR = auto()  # what remains is too little to tell from errors of reading or rounding
     WITHIN_NOISE = auto()  # a limit is closer than two rollouts may differ
 
 
@@ -76,7 +77,8 @@ class Search:
                 return stuck
             if not measured and (stuck or target.remains <= max(probe_from * self.gained, goal)):
                 if (points := self._probe_points()) is None:
-                    return Outcome.NO_ROOM
+                    rounded = self.learner.here.spacing.any() and target.remains <= goal
+                    return Outcome.FLOOR if rounded else Outcome.NO_ROOM
                 if unfit := self.learner.measure((yield Batch(points, self.learner.here))):
                     return Outcome.HIDDEN_STATE if unfit > KINKED else Outcome.MISLED
                 measured_at, probe_from, self._target = self.learner.here.id, 0, None
@@ -107,7 +109,7 @@ class Search:
         floor = np.nan_to_num(at_rest.worst - at_rest.centre, posinf=0)
         floor[sample.constraints.size :] = 0  # of `within`, which is held all through a step
         clearance = CLEARANCE * np.clip(floor, rounding, CLEARANCE * rounding)
-        margin = self._margin(here, floor, clearance)
+        margin = self._margin(here, floor, clearance + self._rounding_room(here))
         goal = (10 * self._tolerance) ** 2 * self.gained  # (8)
         goal += CLEARANCE * sample.precision * np.abs(here.costs).sum()
         target = find_target(self._programs, here, margin, learner.scale, goal, self._target)
@@ -118,6 +120,15 @@ class Search:
         progress = self._task.progress
         progress.multipliers = target.multipliers[: sample.constraints.size]
         progress.kkt_residual = self._programs.kkt_residual(here, target.multipliers)
+
+    def _rounding_room(self, here: Path) -> Array:
+        """About how far each row moves when a plan is rounded to the rig's resolution."""
+        spacing, equations = self.learner.here.spacing, self._equations
+        if not spacing.any():
+            return np.zeros(1)
+        shifts = spacing * np.random.default_rng(0).uniform(-0.5, 0.5, (DITHERS, spacing.size))
+        moves = [np.abs(here.moved(shift).outputs - here.outputs) for shift in shifts]
+        return np.asarray(np.nan_to_num(moves).max(axis=1).mean(axis=0)[equations.rows.limit])
 
     def _arrive(self, here: Path) -> None:
         """Called first, whenever a look is taken."""
@@ -187,7 +198,9 @@ class Search:
         while len(points) <= self._equations.width:
             move = size * units * self._random.normal(size=units.size)
             outside = (here.point + 2 * move < task.lower) | (here.point + 2 * move > task.upper)
-            path = here.moved(np.where(outside, -move, move))
+            path = here.moved(np.where(outside, -move, move)).snapped()
+            if np.mean(path.point == here.point) > 0.5:  # rounding swallows it
+                return None
             if np.abs(path.deviations / scale).max() < 10 * PROBE_SIZE and guard.bound(path).safe:
                 points.append(path.point)
             elif (size := size / 3) < CLEARANCE * self.learner.here.precision:

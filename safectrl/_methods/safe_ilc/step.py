@@ -55,7 +55,7 @@ class StepPlanner:
         guard, here, target = outlook.guard, outlook.guard.here, outlook.target
         if guard.blind:
             path, none = here.towards(target.path, min(outlook.share, 0.5)), 0 * outlook.margin
-            return self._back_off(guard, path, guard.bound(path), here), Merit(none, none, none)
+            return self._back_off(guard, path, here), Merit(none, none, none)
         blocks, gains = self._blocks(guard, outlook.scale)
         setting, merit = self._setting(
             outlook, self._fit * (gains @ blocks.sizes(target.path.deviations))
@@ -78,7 +78,8 @@ class StepPlanner:
                     break
                 if before is here and not (bound.worst > at_rest.worst / 2).any():
                     break
-        return min(best, self._back_off(guard, path, bound, best), key=merit), merit
+        best = self._back_off(guard, best, here) if best.snapped() is not best else best
+        return min(best, self._back_off(guard, path, best), key=merit), merit
 
     def _setting(self, outlook: Outlook, way: Array) -> tuple[Setting, Merit]:
         """Each row keeps room in proportion to the tube of the rest of the `way`. (6)"""
@@ -137,14 +138,14 @@ class StepPlanner:
             bound = guard.bound(path)
         return path, bound
 
-    def _back_off(self, guard: Guard, path: Path, bound: Bound, safe: Path) -> Path:
+    def _back_off(self, guard: Guard, path: Path, safe: Path) -> Path:
         """The point nearest to `path`, on the way to a `safe` one, that the guard allows."""
-        if bound.safe:
+        if (bound := guard.bound(path := path.snapped())).safe:
             return path
         slack, rows = -guard.bound(safe).worst, self._programs.guarded
         for attempt in range(HALVINGS):
             share = _least(ratio(slack, bound.worst + slack), rows) * 0.98 * 0.8**attempt
-            path = safe.towards(path, share)
+            path = safe.towards(path, share).snapped()
             if (bound := guard.bound(path)).safe:
                 return path
         return safe

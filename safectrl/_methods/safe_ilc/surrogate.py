@@ -27,6 +27,7 @@ class Equations:
     def __init__(self, task: Task, model: Model, controls: InputMap) -> None:
         self.model, self.controls, self.embed = model, controls, task.embed
         self.snap, self._implied = task.snap, list(task.implied)
+        self.bounds = task.lower, task.upper
         self.steps, self.n = len(model.steps), model.initial_state.size
         self.width, self.limits = len(model.names), model.quantities[0].numel_out(0)
         self.move = Stepwise(derived(model.moves, _value))
@@ -127,7 +128,12 @@ class Path:
         self.values = equations.values(self.outputs, self.outputs)
 
     def moved(self, step: Array) -> "Path":
-        return self.surrogate.path(self.equations.snap(self.point + step))
+        return self.surrogate.path(np.clip(self.point + step, *self.equations.bounds))
+
+    def snapped(self) -> "Path":
+        """The nearest that the plant can be given."""
+        point = self.equations.snap(self.point)
+        return self if np.array_equal(point, self.point) else self.surrogate.path(point)
 
     def towards(self, other: "Path", share: float) -> "Path":
         return self.moved(share * (other.point - self.point))

@@ -39,9 +39,7 @@ class Variation:
         here, equations = self._here, self._here.equations
         jitter = np.abs(equations.gain) @ self._sensors.bound()
         forcing = self._gusts + np.abs(here.transition[..., equations.n :]) @ jitter
-        reach = spread(
-            here, here.transition, 0 * here.transition, forcing[..., None], self._start
-        )
+        reach = spread(here, here.transition, 0 * here.transition, forcing[..., None], self._start)
         return np.asarray(reach[..., 0] + 2 * np.abs(here.normals[..., equations.n :]) @ jitter)
 
     def of_cost(self, repeats: int) -> tuple[float, float]:
