@@ -199,6 +199,7 @@ class Scheduler:
             start=start,
             lower=problem.lower[problem.free],
             upper=problem.upper[problem.free],
+            max_step=np.full(self._variables, np.inf),
             certificate=envelope,
             tube=tube,
             structure=self._structure,

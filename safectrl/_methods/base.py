@@ -56,6 +56,7 @@ class Task:
     start: Sample
     lower: Array
     upper: Array
+    max_step: Array  # how far each variable may move from a sample that was safe; may be infinite
     certificate: EnvelopeCertificate  # the driver's own, to consult and not to feed
     tube: MismatchCertificate | None  # likewise, if a mismatch is stated
     structure: Structure | None  # of a control problem

@@ -59,8 +59,11 @@ class Safeguard:
     def probe(self, points: Array) -> Steps[Gradients]:
         """Measure the probes that `probe_points` gave."""
         probes = yield Batch(points, self.here, probes=True)
+        return self.adopt(Gradients.measure(self.here, probes))
+
+    def adopt(self, gradients: Gradients) -> Gradients:
+        """Go on from gradients that were measured round `here`."""
         self._envelope = self._before = self._task.envelope(self.here)
-        gradients = Gradients.measure(self.here, probes)
         self._extrapolation.probed(gradients)
         return gradients
 
