@@ -49,6 +49,7 @@ class ControlOptimizer:
         options: Mapping[str, Any] | None = ControlSettings.options,
         callback: Callback | None = ControlSettings.callback,
         journal: FilePath | None = ControlSettings.journal,
+        max_step: ArrayLike | None = ControlSettings.max_step,
     ) -> None:
         settings = ControlSettings.among(locals())
         with Setup.of(plant, horizon, seed=seed, noisy=settings.states_are_noisy) as setup:

@@ -51,6 +51,7 @@ def optimize(
     callback: Callback | None = ControlSettings.callback,
     journal: FilePath | None = ControlSettings.journal,
     executor: Executor | None = ControlSettings.executor,
+    max_step: ArrayLike | None = ControlSettings.max_step,
 ) -> ControlResult:
     """Improve an environment's safe input sequence by rollouts that break no limit.
 

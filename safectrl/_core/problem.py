@@ -40,6 +40,7 @@ class Problem:
     implied: Sequence[int] = ()  # constraints that the bounds keep, so x0 may lie on them
     more_constraints: bool = False  # a rig may report its own, after the named limits of its plant
     about: Mapping[str, Any] = field(default_factory=dict)
+    max_step: Array = field(default_factory=lambda: np.array(np.inf))  # a scalar, or (d,)
 
     @classmethod
     def parse(cls, x0: Any, settings: Settings) -> Self:
@@ -61,7 +62,9 @@ class Problem:
             j := first((step > 0) & (np.abs(snapped - start) > (0.5 + ON_TICK) * step))
         ) is not None:
             raise ValueError(f"x0[{j}] = {start[j]} leaves its bounds when rounded to {step[j]}")
-        return cls(snapped, lower, upper, step, single, [] if names is None else [*map(str, names)])
+        names = [] if names is None else [*map(str, names)]
+        max_step = as_max_step(settings.max_step, np.where(lower < upper, step, 0))
+        return cls(snapped, lower, upper, step, single, names, max_step=max_step)
 
     def in_single_precision(self) -> Self:
         """The same problem for variables that are applied as float32."""
@@ -135,6 +138,20 @@ def check_search_size(variables: int, constraints: int, dense: bool) -> None:
 def constraint_name(names: Sequence[str], index: int) -> str:
     """How messages refer to a constraint."""
     return f"constraint {index}" + (f" ({names[index]})" if index < len(names) else "")
+
+
+def as_max_step(value: Any, resolution: Array) -> Array:
+    """The longest move (d,) of variables with this `resolution` (d,); infinite for None."""
+    given = as_array(np.inf if value is None else value, "max_step")
+    if not (given > 0).all():
+        raise ValueError(f"max_step must be above 0, or inf for no limit, got {value!r:.80}")
+    longest = one_each(given, resolution.size, "max_step", "variable")
+    if (j := first(longest < resolution)) is not None:
+        raise ValueError(
+            f"max_step is {longest[j]:g} for variable {j}, which could then never move: "
+            f"its resolution is {resolution[j]:g}"
+        )
+    return longest
 
 
 def as_bounds(bounds: Any, d: int) -> tuple[Array, Array]:

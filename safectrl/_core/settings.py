@@ -38,6 +38,7 @@ class Settings:
     callback: Callback | None = None
     journal: FilePath | None = None
     executor: Executor | None = None
+    max_step: Any = None
     # No arguments: a control problem works these out.
     mismatch: MismatchBounds | None = None
     sensors: Sensors | None = None

@@ -19,6 +19,7 @@ from safectrl._driver.scheduler import Phase
 
 FORMAT = 2  # kept in SQLite's user_version
 SIGNATURE = b"SAFE"  # kept in SQLite's application_id, at byte 68 of the file
+ARRAYS = ("x0", "lower", "upper", "step", "max_step")  # among the fields of a Problem
 NOTES = "CREATE TABLE notes (name TEXT PRIMARY KEY, json TEXT NOT NULL)"
 PHASES = """CREATE TABLE phases (
     first INTEGER PRIMARY KEY, nit INTEGER NOT NULL, caution REAL NOT NULL,
@@ -155,7 +156,7 @@ def contents(db: sqlite3.Connection) -> Contents:
         notes["problem"] |= json.loads(row["grid"])  # a resumed run may have another resolution
     if not phases:
         raise ValueError("it holds no settings")
-    arrays = {name: np.array(notes["problem"][name]) for name in ("x0", "lower", "upper", "step")}
+    arrays = {name: np.array(value) for name, value in notes["problem"].items() if name in ARRAYS}
     rollouts: list[Rollout] = []
     for row in db.execute("SELECT * FROM rollouts ORDER BY id"):
         if row["id"] != len(rollouts):

@@ -34,6 +34,7 @@ def minimize(
     callback: Callback | None = None,
     journal: FilePath | None = None,
     executor: Executor | None = None,
+    max_step: ArrayLike | None = None,
 ) -> Result:
     """Lower the cost by experiment, sampling only points where every constraint is <= 0.
 
@@ -71,6 +72,8 @@ def minimize(
         An SQLite file that records every rollout. The same call on the same file resumes.
     executor
         Runs the rollouts of a batch side by side. The oracle must be fit for that.
+    max_step
+        No variable moves further than this from a point already found safe: a number or one each.
 
     Raises
     ------

@@ -39,6 +39,7 @@ class Optimizer:
         constraint_names: Sequence[str] | None = None,
         callback: Callback | None = None,
         journal: FilePath | None = None,
+        max_step: ArrayLike | None = None,
     ) -> None:
         settings = Settings.among(locals())
         self._experiment = Experiment(Problem.parse(x0, settings), settings)

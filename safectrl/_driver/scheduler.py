@@ -199,7 +199,7 @@ class Scheduler:
             start=start,
             lower=problem.lower[problem.free],
             upper=problem.upper[problem.free],
-            max_step=np.full(self._variables, np.inf),
+            max_step=np.broadcast_to(problem.max_step, problem.free.shape)[problem.free],
             certificate=envelope,
             tube=tube,
             structure=self._structure,
