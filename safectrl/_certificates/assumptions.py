@@ -19,6 +19,7 @@ from safectrl._core.settings import Settings
 from safectrl._core.structure import Structure
 
 CONSTANTS = ("lipschitz", "smoothness")
+COST_ERRORS = ("cost_noise", "cost_noise_std")
 RECORDS = (("mismatch", MismatchBounds), ("sensors", Sensors))
 # What readings can show of their own errors, and the remedy.
 ERRORS = {
@@ -29,7 +30,8 @@ ERRORS = {
 
 @dataclass(frozen=True)
 class Assumptions:
-    """The arrays are scalars, or hold one value per constraint."""
+    """The arrays are scalars, or hold one value per constraint. L and M refer to x / `scale`,
+    which has one per variable."""
 
     lipschitz: Array | None
     smoothness: Array | None
@@ -38,6 +40,9 @@ class Assumptions:
     confidence: float
     mismatch: MismatchBounds | None
     sensors: Sensors | None
+    scale: Array | None
+    cost_noise: float | None
+    cost_noise_std: float | None
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -52,7 +57,11 @@ class Assumptions:
         )
         noise, noise_std = (as_magnitude(getattr(settings, n), n) for n in ("noise", "noise_std"))
         stepwise = (settings.mismatch, settings.sensors)
-        return cls(lipschitz, smoothness, noise, noise_std, float(level), *stepwise)
+        scale = None if settings.scale is None else as_array(settings.scale, "scale")
+        bound, std = (_one_magnitude(getattr(settings, name), name) for name in COST_ERRORS)
+        return cls(
+            lipschitz, smoothness, noise, noise_std, float(level), *stepwise, scale, bound, std
+        )
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
@@ -65,6 +74,18 @@ class Assumptions:
             for name, value in vars(self).items()
         }
 
+    def prove_alike(self, other: "Assumptions") -> bool:
+        """Does a proof from these hold under the `other`? None rests on the cost's error."""
+        blank = dict.fromkeys(COST_ERRORS)
+        return self.as_plain() | blank == other.as_plain() | blank
+
+    @property
+    def cost_errors(self) -> tuple[float, float]:
+        """The cost's bound and standard deviation; the constraints' largest if it has neither."""
+        if self.cost_noise is None and self.cost_noise_std is None:
+            return float(self.noise.max(initial=0)), float(self.noise_std.max(initial=0))
+        return self.cost_noise or 0.0, self.cost_noise_std or 0.0
+
     @property
     def missing(self) -> list[str]:
         """The constants that were not stated."""
@@ -72,6 +93,7 @@ class Assumptions:
 
     @property
     def noisy(self) -> bool:
+        """Do the constraints have a stated error?"""
         return bool(self.noise.any() or self.noise_std.any())
 
     @property
@@ -128,8 +150,16 @@ class Assumptions:
         return ""
 
     def remedy(self) -> str:
-        """What to do about a violation."""
+        """What to do about a violation of a limit that may well be smooth."""
         need = " and ".join(self.missing) or "larger constants"
         if self.sensors is not None:
             need = "a mismatch" if self.mismatch is None else "a wider mismatch"
         return f"State {need}, or pass on_violation='enlarge'."
+
+
+def _one_magnitude(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    if (given := as_magnitude(value, name)).size != 1:
+        raise ValueError(f"{name} must be one number, since there is one cost, got {value!r:.80}")
+    return float(given.item())

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from safectrl._certificates.assumptions import COST_ERRORS
 from safectrl._control.parameterisations import Feedback, Knots, Over
 from safectrl._control.sensing import sensors_of
 from safectrl._control.signals import Signals
@@ -72,12 +73,17 @@ def add_search(parser: ArgumentParser, feedback: bool = True) -> None:
         over("--feedback", action="store_true", help="search over v in u = Kx + v (nominal LQR)")
     add = group.add_argument
     add("--max-evals", metavar="N", type=int, help="the most rollouts to make")
+    each = "a number, or one per input or per variable, with commas between"
+    add("--max-step", metavar="D", type=numbers, help=f"longest move from a safe point: {each}")
+    add("--scale", metavar="S", type=numbers, help="typical size of a variable, likewise")
     add("--no-nominal", action="store_true", help="make no use of the nominal model")
 
     add = parser.add_argument_group("what is known of the plant").add_argument
     add("--lipschitz", metavar="L", type=float, help="bound on every constraint's slope")
     add("--smoothness", metavar="M", type=float, help="bound on every constraint's curvature")
     add("--no-constants", action="store_true", help="ignore the plant's constants and mismatch")
+    add("--cost-noise", metavar="E", type=float, help="bound on the cost's own error")
+    add("--cost-noise-std", metavar="S", type=float, help="its standard deviation")
 
 
 def add_noise(parser: ArgumentParser, simulated: bool = True) -> None:
@@ -108,22 +114,35 @@ def load_setup(args: Namespace) -> Setup:
 
 def with_noise(args: Namespace, setup: Setup) -> Setup:
     """The setup of a rehearsal, in which the stated noise is added to what is measured."""
-    stated = args.noise or args.noise_std or setup.noisy
+    of_cost = {name: getattr(args, name, None) for name in COST_ERRORS}
+    stated = args.noise or args.noise_std or any(of_cost.values()) or setup.noisy
     if args.add_noise and not stated:
-        raise ValueError("--add-noise needs --noise or --noise-std, or the like for the states")
+        raise ValueError(
+            "--add-noise needs --noise or --noise-std, or the like for the cost or the states"
+        )
     if not (stated and (args.add_noise or setup.simulated)):
         return setup
     if setup.noisy:
         sensors = sensors_of(_sensing(args), setup)
         noise, noise_std = map(setup.observations_of, (sensors.noise, sensors.noise_std))
         return replace(setup, env=StateNoise(setup.env, noise, noise_std, args.seed), made=False)
-    noisy = SensorNoise(setup.env, args.noise or 0, args.noise_std or 0, args.seed)
+    noisy = SensorNoise(setup.env, args.noise or 0, args.noise_std or 0, args.seed, **of_cost)
     return Setup.of(noisy, setup.horizon, seed=args.seed)
 
 
 def _sensing(args: Namespace) -> ControlSettings:
     given = {name: getattr(args, name, None) for name in ("state_noise", "state_noise_std")}
     return ControlSettings.among(given)
+
+
+def numbers(text: str) -> float | list[float]:
+    """A flag's value: 0.01, or 0.01,0.2."""
+    try:
+        return [float(part) for part in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise ArgumentTypeError(
+            f"give a number, or several with commas between; got {text!r}"
+        ) from None
 
 
 def per_state(text: str) -> float | list[float] | dict[str, float]:

@@ -101,6 +101,8 @@ def _fit(
     for name in methods:
         if name in ON_THE_MODEL and comparison.why_no_ilc:
             reason = f"cannot run, since {comparison.why_no_ilc}"
+        elif name in METHODS and comparison.cost_is_noisy and not METHODS[name].handles_noise:
+            reason = "cannot honour --cost-noise or --cost-noise-std"
         elif name in DENSE and long:
             reason = (
                 f"would spend {comparison.variables:,} rollouts on each gradient; "

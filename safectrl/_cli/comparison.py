@@ -51,6 +51,7 @@ class Comparison:
     def __init__(self, setup: Setup, settings: ControlSettings) -> None:
         self._setup, self._settings = setup, settings
         self.why_no_ilc = why_no_ilc(settings, setup)
+        self.cost_is_noisy = bool(settings.cost_noise or settings.cost_noise_std)
         self._problem = self.problem(SQP if self.why_no_ilc else ILC)  # whichever takes more
         self._problem.check_size()
         self._rig = self._problem.rig(guard_constants=False)  # the start and rivals use none
@@ -170,8 +171,10 @@ class Comparison:
         plant, variables = self._setup.plant, self._problem.variables
         assert plant is not None
         found = sample_constants(plant, built(plant).true, self._problem.start.inputs)
-        pairs = zip(CONSTANTS, found, strict=True)
-        return {name: variables.convert(name, SUGGESTED_MARGIN * value) for name, value in pairs}
+        return {
+            name: self._problem.scaled(name, variables.convert(name, SUGGESTED_MARGIN * value))
+            for name, value in zip(CONSTANTS, found, strict=True)
+        }
 
     def _missing(self, method: str) -> list[str]:
         if not METHODS[method].needs_constants:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from safectrl._certificates.assumptions import CONSTANTS
+from safectrl._certificates.assumptions import CONSTANTS, COST_ERRORS
 from safectrl._control.parameterisations import Feedback, Policy
 from safectrl._core.settings import ControlSettings
 from safectrl._methods import METHODS, method_for, option_names
@@ -14,7 +14,7 @@ from safectrl._rigs.sensor_noise import noise_wrappers
 from safectrl._rigs.setup import Setup
 
 AUTO, ILC, SQP = "auto", "safe-ilc", "safe-sqp"
-FOR_SQP = (*CONSTANTS, "noise", "noise_std")  # passing one of these asks for it
+FOR_SQP = (*CONSTANTS, "noise", "noise_std", *COST_ERRORS)  # passing one of these asks for it
 
 
 def choose(given: ControlSettings, setup: Setup, resumed: str | None) -> str:
@@ -23,7 +23,7 @@ def choose(given: ControlSettings, setup: Setup, resumed: str | None) -> str:
         return given.method
     if given.states_are_noisy:
         return ILC
-    noisy = any(wrapper.noise or wrapper.noise_std for wrapper in noise_wrappers(setup.env))
+    noisy = any(w.noise or w.noise_std or any(w.cost_errors) for w in noise_wrappers(setup.env))
     applies = not noisy and not why_no_ilc(given, setup)
     if resumed in METHODS and (applies or resumed != ILC) and _can_go_on(resumed, given, setup):
         return resumed
@@ -81,8 +81,10 @@ def _can_go_on(method: str, given: ControlSettings, setup: Setup) -> bool:
     inherits = given.use_constants and not isinstance(given.over, Feedback | Policy)
     lacking = [name for name in CONSTANTS if inherits and getattr(given, name) is None]
     constants = {name: setup.constant(name) for name in lacking}
+    of_cost = setup.cost_noise(given.cost_noise, given.cost_noise_std)
+    inherited = constants | dict(zip(COST_ERRORS, of_cost, strict=True))
     try:
-        method_for(replace(given, method=method, noise=noise, noise_std=noise_std, **constants))
+        method_for(replace(given, method=method, noise=noise, noise_std=noise_std, **inherited))
     except ValueError:
         return False
     return True

@@ -50,6 +50,9 @@ class ControlOptimizer:
         callback: Callback | None = ControlSettings.callback,
         journal: FilePath | None = ControlSettings.journal,
         max_step: ArrayLike | None = ControlSettings.max_step,
+        scale: ArrayLike | None = ControlSettings.scale,
+        cost_noise: float | None = ControlSettings.cost_noise,
+        cost_noise_std: float | None = ControlSettings.cost_noise_std,
     ) -> None:
         settings = ControlSettings.among(locals())
         with Setup.of(plant, horizon, seed=seed, noisy=settings.states_are_noisy) as setup:

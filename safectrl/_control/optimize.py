@@ -52,6 +52,9 @@ def optimize(
     journal: FilePath | None = ControlSettings.journal,
     executor: Executor | None = ControlSettings.executor,
     max_step: ArrayLike | None = ControlSettings.max_step,
+    scale: ArrayLike | None = ControlSettings.scale,
+    cost_noise: float | None = ControlSettings.cost_noise,
+    cost_noise_std: float | None = ControlSettings.cost_noise_std,
 ) -> ControlResult:
     """Improve an environment's safe input sequence by rollouts that break no limit.
 
@@ -67,11 +70,12 @@ def optimize(
         "safe-sqp"; so it does if options, constants, noise or a resolution are passed, or if only
         the constants could certify the run. A journal's run keeps its method.
     x0
-        Inputs that are known to be safe, (horizon, inputs) or flat. If there are none, a start is
-        proposed from the nominal model, and that first rollout carries no guarantee.
+        Inputs that are known to be safe, (horizon, inputs) or flat. If there are none, a
+        `Feedback(gain=K)` starts from v = 0, which you vouch for. Otherwise a start is proposed
+        from the nominal model, and that first rollout carries no guarantee.
     over
         The variables: by default the full sequence, or else `Knots`, `Feedback` or `Policy`.
-        `bounds`, `resolution` and constants that are passed refer to these variables.
+        `bounds`, `resolution`, `max_step`, `scale` and constants that are passed refer to these.
     reset_tolerance
         How far the true start may differ between two rollouts. With a plant, it takes the same
         forms as `state_noise`.

@@ -36,6 +36,7 @@ class Feedback:
     """The corrections v in u = K x + v, which tames a plant that is unstable in open loop.
 
     `gain` is K (inputs, states); by default, the LQR gain of the nominal model and the stage cost.
+    With a `gain` and no safe start, the run starts from v = 0: you vouch for the feedback alone.
     """
 
     gain: ArrayLike | None = None

@@ -10,14 +10,14 @@ import numpy as np
 from safectrl._certificates.assumptions import CONSTANTS as CONSTANTS
 from safectrl._certificates.assumptions import Assumptions
 from safectrl._control.choice import AUTO, ILC, choose, has_tube, surely_dense
-from safectrl._control.parameterisations import Policy
+from safectrl._control.parameterisations import Feedback, Policy
 from safectrl._control.replay import describe, predates_fingerprints, what_differs
 from safectrl._control.result import ControlResult, with_trajectory
 from safectrl._control.sensing import check_state_noise, sensors_of
-from safectrl._control.variables import Variables, check_horizon, variables_over
-from safectrl._core.arrays import Array, as_count, as_magnitude
+from safectrl._control.variables import Variables, check_horizon, stretched, variables_over
+from safectrl._core.arrays import Array, as_array, as_count, as_magnitude
 from safectrl._core.mismatch import MismatchBounds
-from safectrl._core.problem import Problem, as_bounds, check_search_size
+from safectrl._core.problem import Problem, as_bounds, as_scale, check_search_size
 from safectrl._core.reading import Reading
 from safectrl._core.result import Result
 from safectrl._core.sensors import Sensors
@@ -61,7 +61,6 @@ class ControlProblem:
                 source, settings.horizon, settings.constraints, settings.seed, noisy
             )
         self._given = settings
-        self._has_start = not isinstance(settings.over, Policy)  # which starts from its gains
 
     def __enter__(self) -> Self:
         return self
@@ -80,7 +79,7 @@ class ControlProblem:
         if setup.plant is None or not self._given.use_nominal:
             raise ValueError(
                 f"no safe start is known. Give inputs of shape ({setup.horizon}, {setup.inputs}) "
-                "as x0, safe_start or --start."
+                "as x0, safe_start or --start, or a feedback that is safe as over=Feedback(gain=K)."
             )
         return Start(propose_start(setup.plant, setup.names)[: setup.horizon], proposed=True)
 
@@ -112,8 +111,19 @@ class ControlProblem:
 
     @property
     def constants(self) -> dict[str, Any]:
-        """Lipschitz and smoothness in the variables: passed, inherited, or else None."""
-        return {name: getattr(self._given, name) for name in CONSTANTS} | self._inherited
+        """Lipschitz and smoothness as the method takes them: passed, inherited, or else None."""
+        passed = {name: getattr(self._given, name) for name in CONSTANTS}
+        if self.method != ILC or self._sizes is None:
+            return passed | {name: self.scaled(name, own) for name, own in self._inherited.items()}
+        # safe-ilc has scales of its own, and takes the constants in x.
+        return {
+            name: None if own is None else stretched(name, own, 1 / self._sizes.min())
+            for name, own in passed.items()
+        } | self._inherited
+
+    def scaled(self, name: str, constant: Array) -> Array:
+        """The variables' "lipschitz" or "smoothness", as it holds for x / scale."""
+        return constant if self._sizes is None else stretched(name, constant, self._sizes.max())
 
     @property
     def mismatch(self) -> MismatchBounds | None:
@@ -133,6 +143,7 @@ class ControlProblem:
         given = self._given
         self.variables.check_resolution(given.resolution)
         noise, noise_std = self.setup.noise(given.noise, given.noise_std)
+        cost_noise, cost_noise_std = self.setup.cost_noise(given.cost_noise, given.cost_noise_std)
         settings = replace(
             given,
             **self.constants,
@@ -141,7 +152,11 @@ class ControlProblem:
             sensors=self.sensors if self.method == ILC and self.setup.plant else None,
             noise=noise,
             noise_std=noise_std,
+            cost_noise=cost_noise,
+            cost_noise_std=cost_noise_std,
             bounds=self.bounds,
+            max_step=self._per_variable("max_step"),
+            scale=None if self.method == ILC else self._per_variable("scale"),
             constraint_names=self.setup.names,
         )
         assumptions = Assumptions.of(settings)
@@ -162,6 +177,8 @@ class ControlProblem:
             raise ValueError("x0 has no use with a Policy, which starts from its own gains")
         if self.variables.x0 is not None:
             return self.variables.x0, None
+        if not self._has_start:
+            return np.zeros(self.variables.size), None
         if (journal := self._given.journal) is not None:
             if self._stored is not None:
                 return self._stored.problem.x0, None  # it is checked against the start later
@@ -226,10 +243,16 @@ class ControlProblem:
 
     def advice_on_start(self, ended_early: bool) -> str:
         """What to add to the message that the start is not safe."""
+        alone = ""
+        if isinstance(self._given.over, Feedback) and not self._has_start:
+            alone = (
+                " With no safe start known, it was the feedback alone, u = K x. Check the gain and "
+                "its sign, or give safe inputs as x0."
+            )
         if ended_early:
             return (
                 " Its episode ended before the horizon, which counts as unsafe. "
-                "If it terminates at a goal, pass on_termination='done'."
+                f"If it terminates at a goal, pass on_termination='done'.{alone}"
             )
         if self.proposed:
             return (
@@ -238,7 +261,7 @@ class ControlProblem:
             )
         if self._has_start and self.setup.touches_a_limit(self.start.inputs):
             return " An input lies on its limit: move it a little inside."
-        return ""
+        return alone
 
     def result(self, result: Result, best: Reading | None) -> ControlResult:
         unused = self.variables.stretch is None and self.setup.constant("smoothness") is not None
@@ -246,6 +269,34 @@ class ControlProblem:
             note = f" The environment's constants do not hold for {self.variables.label}."
             result = replace(result, message=result.message + note)
         return with_trajectory(result, best, self.setup.inputs)
+
+    @cached_property
+    def _has_start(self) -> bool:
+        """Does the run begin with a sequence of inputs? A Policy begins with its gains, and a
+        Feedback with the user's gain begins with v = 0 if no sequence is known."""
+        over = self._given.over
+        if not isinstance(over, Feedback) or over.gain is None:
+            return not isinstance(over, Policy)
+        if self._given.x0 is not None or self.setup.safe_start() is not None:
+            return True
+        return self._stored is not None and self._stored.problem.proposed  # by an earlier release
+
+    @cached_property
+    def _sizes(self) -> Array | None:
+        """The scale of the variables that the bounds leave free, if one is stated."""
+        scale = as_scale(self._per_variable("scale"), self.variables.size)
+        free = np.less(*self.bounds.T)
+        return None if scale is None or not free.any() else scale[free]
+
+    def _per_variable(self, name: str) -> Any:
+        """A setting with one entry per variable, if it came with one per input or as a table."""
+        value, inputs = getattr(self._given, name), self.setup.inputs
+        if value is None or isinstance(self._given.over, Policy):
+            return value
+        table = (self.variables.size // inputs, inputs)
+        if (given := as_array(value, name)).shape in (table, table[1:]):
+            return np.broadcast_to(given, table).ravel()
+        return value
 
     @cached_property
     def _stored(self) -> Contents | None:

@@ -54,9 +54,10 @@ def describe(
 
 def _start_fingerprint(setup: Setup, controls: InputMap | None, start: Array | None) -> Array:
     """Numbers that change if the inputs' meaning does, or the equations of a simulator."""
+    gain = np.zeros(0) if controls is None or controls.gain is None else controls.gain.ravel()
     if controls is None or start is None:
-        return np.zeros(0)
-    parts = [start.ravel(), np.ravel([] if controls.gain is None else controls.gain)]
+        return gain
+    parts = [start.ravel(), gain]
     if setup.simulated and setup.plant is not None:
         true = built(setup.plant).true
         few = replace(true, steps=[*true.steps[:2], true.steps[-1]][: setup.horizon])
@@ -142,7 +143,8 @@ def _same_simulation(
     inputs, states = trajectory.inputs, trajectory.states
     if setup.plant is None or not setup.simulated or len(inputs) < setup.horizon:
         return True
-    model, noise = built(setup.plant).true.first(setup.horizon), _noise(setup, stored)
+    model = built(setup.plant).true.first(setup.horizon)
+    cost_noise, noise = _noise(setup, stored)
     # A wrapper may change anything, and a step needs every state: fingerprints are the test.
     if not is_bare(setup.env) or setup.noisy or not built(setup.plant).measured.all():
         if not predates_fingerprints(stored):
@@ -153,7 +155,7 @@ def _same_simulation(
     after, costs, rows = zip(*steps, strict=True)
     return (
         _close(np.array([model.initial_state, *after]), states)
-        and _close(np.sum(costs), reading.cost, noise)
+        and _close(np.sum(costs), reading.cost, cost_noise)
         and _close(np.concatenate(rows), reading.constraints, noise)
     )
 
@@ -202,9 +204,12 @@ def _in_space(space: gym.Space[Any], values: Array) -> Any:
     return (cast if np.array_equal(cast, values) else values.copy()).reshape(space.shape or -1)
 
 
-def _noise(setup: Setup, stored: Contents) -> float:
+def _noise(setup: Setup, stored: Contents) -> tuple[float, float]:
+    """How far a stored cost, and a stored constraint, may lie from the truth."""
     sources: list[Any] = [stored.phases[-1].assumptions, *noise_wrappers(setup.env)]
-    return float(sum(np.max(s.noise) + DEVIATIONS * np.max(s.noise_std) for s in sources))
+    errors = [(s.cost_errors, (np.max(s.noise), np.max(s.noise_std))) for s in sources]
+    of_cost, of_constraints = np.sum(errors, axis=0) @ [1, DEVIATIONS]
+    return float(of_cost), float(of_constraints)
 
 
 def _close(now: Any, stored: Any, noise: float = 0.0) -> bool:

@@ -47,8 +47,10 @@ def check_state_noise(given: ControlSettings, setup: Setup, method: str) -> None
         raise ValueError(f"{STATE_NOISE} needs a search on the model, but {why}. {INSTEAD}")
     if method != ILC:
         raise ValueError(f"method {method!r} cannot honour {STATE_NOISE}: use {ILC!r}. {INSTEAD}")
-    if np.any(given.noise) or np.any(given.noise_std) or noise_wrappers(setup.env):
+    stated = (given.noise, given.noise_std, given.cost_noise, given.cost_noise_std)
+    if any(np.any(noise) for noise in stated) or noise_wrappers(setup.env):
         raise ValueError(
             f"with {STATE_NOISE}, the cost and the limits are worked out from the measured states, "
-            "and have no noise of their own. Leave out noise, noise_std and SensorNoise."
+            "and have no noise of their own. Leave out noise, noise_std, cost_noise, "
+            "cost_noise_std and SensorNoise."
         )

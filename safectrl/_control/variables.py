@@ -56,7 +56,7 @@ class Variables:
     def convert(self, name: str, constant: Array) -> Array:
         """The full sequence's "lipschitz" or "smoothness", as it holds for these variables."""
         assert self.stretch is not None
-        return constant * (self.stretch if name == "lipschitz" else self.stretch**2)
+        return stretched(name, constant, self.stretch)
 
     def corrections(self, inputs: Array, states: Array) -> Array:
         """The corrections v with which the feedback applies these inputs."""
@@ -93,6 +93,11 @@ class Variables:
                 "these knots are too far from the safe start for a proof in float32. Use more "
                 "knots or the full sequence, or state the effect of rounding the inputs as noise."
             )
+
+
+def stretched(name: str, constant: Any, stretch: float) -> Array:
+    """A constant in new variables, a unit step of which moves the old by at most `stretch`."""
+    return as_magnitude(constant, name) * (stretch if name == "lipschitz" else stretch**2)
 
 
 def check_horizon(
@@ -135,7 +140,7 @@ def variables_over(
     if isinstance(over, Feedback):
         zero = np.zeros((setup.horizon, setup.inputs))
         observed = None if setup.plant is None else built(setup.plant).observed
-        controls = InputMap(zero, None, _gain(over, setup, safe_start()), limits, observed)
+        controls = InputMap(zero, None, _gain(over, setup, safe_start), limits, observed)
         return Variables("corrections to a feedback", controls, None, None, None)
     if isinstance(over, Policy):
         gains = as_vector(over.gains, "gains")
@@ -162,7 +167,7 @@ def _over_knots(knots: Knots, setup: Setup, start: Array) -> Variables:
     return Variables(label, controls, values.ravel(), bounds, float(np.linalg.norm(weights, 2)))
 
 
-def _gain(feedback: Feedback, setup: Setup, start: Array) -> Array:
+def _gain(feedback: Feedback, setup: Setup, safe_start: Callable[[], Array]) -> Array:
     if feedback.gain is None:
         if setup.plant is None:
             raise ValueError("an environment with no model has no LQR gain; pass Feedback(gain=K)")
@@ -171,7 +176,7 @@ def _gain(feedback: Feedback, setup: Setup, start: Array) -> Array:
                 f"the LQR gain would act on {min(unseen)!r}, which is not measured. "
                 "Pass Feedback(gain=K), with a column for each measured state."
             )
-        return lqr_gain(built(setup.plant).nominal, start[0])
+        return lqr_gain(built(setup.plant).nominal, safe_start()[0])
     gain, space = np.atleast_2d(as_array(feedback.gain, "gain")), setup.env.observation_space
     shape = (setup.inputs, int(np.prod(space.shape or 0)))
     if gain.shape != shape or not np.isfinite(gain).all():

@@ -15,6 +15,7 @@ from safectrl._core.arrays import (
     as_vector,
     first,
     one_each,
+    ratio,
 )
 from safectrl._core.grid import ON_TICK, Grid
 from safectrl._core.sample import Sample
@@ -24,6 +25,8 @@ from safectrl._core.settings import Settings
 MAX_VARIABLES = 2_000
 MAX_JACOBIAN = 10_000_000
 MAX_STEPWISE_VARIABLES = 20_000
+EPSILON = float(np.finfo(np.float64).eps)
+STEP_MARGIN = 1e-9  # of max_step: a method that goes all the way is not carried past by rounding
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,9 @@ class Problem:
     implied: Sequence[int] = ()  # constraints that the bounds keep, so x0 may lie on them
     more_constraints: bool = False  # a rig may report its own, after the named limits of its plant
     about: Mapping[str, Any] = field(default_factory=dict)
-    max_step: Array = field(default_factory=lambda: np.array(np.inf))  # a scalar, or (d,)
+    # These two may change when a run is resumed, and the journal's copy of a problem has neither.
+    max_step: Array | None = None  # (d,) infinite for a variable that may move freely
+    scale: Array | None = None  # (d,) methods and certificates see x / scale
 
     @classmethod
     def parse(cls, x0: Any, settings: Settings) -> Self:
@@ -64,7 +69,8 @@ class Problem:
             raise ValueError(f"x0[{j}] = {start[j]} leaves its bounds when rounded to {step[j]}")
         names = [] if names is None else [*map(str, names)]
         max_step = as_max_step(settings.max_step, np.where(lower < upper, step, 0))
-        return cls(snapped, lower, upper, step, single, names, max_step=max_step)
+        scale = as_scale(settings.scale, start.size)
+        return cls(snapped, lower, upper, step, single, names, max_step=max_step, scale=scale)
 
     def in_single_precision(self) -> Self:
         """The same problem for variables that are applied as float32."""
@@ -95,19 +101,53 @@ class Problem:
         """The variables (d,) that the bounds do not fix. Methods see no others."""
         return self.lower < self.upper
 
-    def embed(self, points: Array) -> Array:
-        """All the variables, (..., d), at points given in the free ones."""
+    @cached_property
+    def units(self) -> Array:
+        """The size of each free variable."""
+        return (np.ones(self.x0.size) if self.scale is None else self.scale)[self.free]
+
+    def project(self, points: Array) -> Array:
+        """Points (..., d) as methods see them: the free variables, divided by their scale."""
+        return np.asarray(points[..., self.free] / self.units)
+
+    def embed(self, points: Array, near: Array | None = None) -> Array:
+        """All the variables, (..., d), at points that are given as methods see them.
+
+        Dividing by the scale and multiplying again can change a last digit. So an entry that
+        stands for a tick of the grid, a bound, x0 or the point `near` becomes exactly that.
+        """
         full = np.tile(self.x0, (*points.shape[:-1], 1))
-        full[..., self.free] = points
+        full[..., self.free] = points * self.units
+        if self.scale is not None:
+            ticks = Grid(self.lower, self.upper, self.step, self.single).snap(full)
+            for exact in ticks, self.lower, self.upper, self.x0, *([] if near is None else [near]):
+                same = self.project(exact) == points
+                full[..., self.free] = np.where(same, exact[..., self.free], full[..., self.free])
         return full
 
     def narrow(self, sample: Sample) -> Sample:
-        """A sample in the free variables."""
-        if (free := self.free).all():
+        """A sample as methods see it."""
+        if self.free.all() and self.scale is None:
             return sample
-        return replace(
-            sample, x=sample.x[free], blur=sample.blur[free], spacing=sample.spacing[free]
-        )
+        x, blur, spacing = map(self.project, (sample.x, sample.blur, sample.spacing))
+        if self.scale is not None:
+            # The allowance for rounding stays p (|x| + 1) in the user's units, or more, and the
+            # division is one more rounding.
+            blur += sample.precision * np.maximum(1 / self.units - 1, 0) + EPSILON * (np.abs(x) + 1)
+        return replace(sample, x=x, blur=blur, spacing=spacing)
+
+    def longest_move(self) -> Array:
+        """`max_step` as methods see it: whole ticks, or else with room for the last digit."""
+        if self.max_step is None:
+            return np.full(self.units.size, np.inf)
+        inside = np.maximum((1 - STEP_MARGIN) * self.max_step - 4 * EPSILON * np.abs(self.x0), 0)
+        ticks = np.floor(ratio(self.max_step, self.step) + ON_TICK / 4) + ON_TICK / 2
+        return self.project(np.multiply(ticks, self.step, out=inside, where=self.step > 0))
+
+    def within_max_step(self, points: Array, origin: Array) -> Mask:
+        """Which points (n, d) lie within `max_step` of `origin`? 3 * 0.1 is a tick from 0.2."""
+        longest = np.inf if self.max_step is None else self.max_step + ON_TICK * self.step
+        return np.asarray((np.abs(points - origin) <= longest).all(axis=1))
 
     def contains(self, points: Array) -> bool:
         return bool(((points >= self.lower) & (points <= self.upper)).all())
@@ -140,9 +180,11 @@ def constraint_name(names: Sequence[str], index: int) -> str:
     return f"constraint {index}" + (f" ({names[index]})" if index < len(names) else "")
 
 
-def as_max_step(value: Any, resolution: Array) -> Array:
-    """The longest move (d,) of variables with this `resolution` (d,); infinite for None."""
-    given = as_array(np.inf if value is None else value, "max_step")
+def as_max_step(value: Any, resolution: Array) -> Array | None:
+    """The longest move (d,) of variables with this `resolution` (d,), if one is stated."""
+    if value is None:
+        return None
+    given = as_array(value, "max_step")
     if not (given > 0).all():
         raise ValueError(f"max_step must be above 0, or inf for no limit, got {value!r:.80}")
     longest = one_each(given, resolution.size, "max_step", "variable")
@@ -152,6 +194,16 @@ def as_max_step(value: Any, resolution: Array) -> Array:
             f"its resolution is {resolution[j]:g}"
         )
     return longest
+
+
+def as_scale(value: Any, d: int) -> Array | None:
+    """The typical size (d,) of each variable, if that is stated."""
+    if value is None:
+        return None
+    given = as_array(value, "scale")
+    if not (np.isfinite(given) & (given > 0)).all():
+        raise ValueError(f"scale must be finite and above 0, got {value!r:.80}")
+    return one_each(given, d, "scale", "variable")
 
 
 def as_bounds(bounds: Any, d: int) -> tuple[Array, Array]:

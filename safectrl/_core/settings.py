@@ -39,6 +39,9 @@ class Settings:
     journal: FilePath | None = None
     executor: Executor | None = None
     max_step: Any = None
+    scale: Any = None
+    cost_noise: Any = None
+    cost_noise_std: Any = None
     # No arguments: a control problem works these out.
     mismatch: MismatchBounds | None = None
     sensors: Sensors | None = None

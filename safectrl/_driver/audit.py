@@ -12,6 +12,7 @@ from safectrl._core.reading import Reading
 from safectrl._core.result import Ending, Result, Status
 from safectrl._core.sample import Sample
 from safectrl._driver.history import RolloutLog
+from safectrl._driver.remedy import on_flat_limits
 from safectrl._methods.base import Progress
 
 PROPOSED = "The start was proposed from the nominal model, so its rollout carried no guarantee."
@@ -124,6 +125,8 @@ class Audit:
         log, remarks = self.log, [self.progress.remark] if self.progress.remark else []
         if log.n_unsafe and ending.status is not Status.VIOLATION:
             remarks.append(f"{log.n_unsafe} of the rollouts broke a limit.")
+        if ending.status is not Status.VIOLATION and (flat := on_flat_limits(log)):
+            remarks.append(flat)
         if log.n_ambiguous:
             remarks.append(
                 f"{log.n_ambiguous} of the rollouts measured above 0 by less than the noise, "

@@ -56,6 +56,8 @@ class RolloutLog:
         self.first_reading: Reading | None = None  # of the start
         self.n_unsafe = self.n_ambiguous = 0
         self.reading_step = np.zeros(1)  # of the cost and each constraint, where one has shown
+        self.moved = np.zeros(problem.x0.size, dtype=bool)  # the variables that have left x0
+        self.flat = np.zeros(0, dtype=bool)  # the constraints that have only read one value
         self.withdrawn: list[Array] = []  # points whose readings await a repeat
         self._leaders: deque[_Leader] = deque(maxlen=RUNNERS_UP)
         self._footholds: deque[_Leader] = deque(maxlen=RUNNERS_UP)
@@ -63,6 +65,7 @@ class RolloutLog:
         self._rounded: dict[int, Array] = {}  # what was asked, where another point was applied
         self._applied: set[bytes] = set()  # those other points
         self._expected_blur = self.grid.blur  # as it was known when the last id was opened
+        self._safe: dict[int, None] = {}  # the first rollout at each point that broke no limit
         self._table = Table(problem.x0.size + 1)
         self._trajectories = Shelf()
         self._single = problem.single
@@ -137,6 +140,8 @@ class RolloutLog:
             return None
         self.first_reading = self.first_reading or reading
         self._single |= reading.single
+        self.moved |= asked != self.problem.x0
+        self.flat &= values == self.first_reading.constraints
         if not np.array_equal(asked, applied):
             self._rounded[id] = asked
             self._applied.add(_key(applied))
@@ -146,12 +151,33 @@ class RolloutLog:
         sample = self.sample(asked)
         if (sample.constraints > sample.noise).any():
             self.n_unsafe += 1
-        elif (values > 0).any():
-            self.n_ambiguous += 1
+            self._safe.pop(sample.id, None)
+        else:
+            self.n_ambiguous += bool((values > 0).any())
+            self._safe[sample.id] = None
         leader = _Leader((sample.cost + sample.cost_noise, visits.number), asked, sample, reading)
         repeated, noisy = len(visits.ids) > 1, reading.errors is not None
         self._rank(leader, overrule=repeated and (noisy or bool(self.disagreement(asked).any())))
         return sample
+
+    def too_far(self, points: Array) -> bool:
+        """Is any of the points (n, d) further than `max_step` from each one that was found safe?"""
+        if self.problem.max_step is None:
+            return False
+        points = points[[not (self.count(x) or self.problem.is_start(x)) for x in points]]
+        for id in reversed(self._safe):
+            if not len(points):
+                break
+            safe = np.clip(self._table[id][: points.shape[1]], self.grid.lower, self.grid.upper)
+            points = points[~self.problem.within_max_step(points, safe)]
+        return bool(len(points))
+
+    def safe_readings(self, row: int) -> tuple[Array, Array, float]:
+        """The points (n, d) that were found safe, in order, one constraint's values (n,) there,
+        and how far two of those can differ by its stated errors."""
+        d, rows = self.problem.x0.size, [self._table[id] for id in self._safe]
+        points, values = np.array([r[:d] for r in rows]), np.array([r[d + 1 + row] for r in rows])
+        return points, values, float(2 * self._bound(len(self._visits), 1)[row])
 
     def withdraw(self, point: Array) -> None:
         """Let `point` not count as the best, until it is measured again."""
@@ -301,6 +327,7 @@ class RolloutLog:
         stated = [self.assumptions.each(name, m) for name in ("noise", "noise_std", *CONSTANTS)]
         self.m, self._first, (self._noise, self._noise_std) = m, first, stated[:2]
         self._table, self.reading_step = Table(d + 1 + m), np.zeros(1 + m)
+        self.flat = np.ones(m, dtype=bool)
         for id in set(range(self.size)) - set(self.pending):
             self._table[id] = np.append(narrow[id], np.full(m, np.nan))
 
@@ -312,9 +339,8 @@ class RolloutLog:
         )
 
     def _cost_bound(self, number: int, repeats: int) -> float:
-        noise, deviation = self.assumptions.noise, self.assumptions.noise_std
-        spread = deviation.max(initial=0) * self._deviations(number, repeats)
-        return float(noise.max(initial=0) + spread + self.reading_step[0])
+        noise, deviation = self.assumptions.cost_errors
+        return float(noise + deviation * self._deviations(number, repeats) + self.reading_step[0])
 
     def _deviations(self, number: int, repeats: int) -> float:
         """Bound on a mean of unit Gaussians, such that all of a run's bounds hold together.
@@ -322,7 +348,7 @@ class RolloutLog:
         The risk 1 - confidence is shared out over every point, number of repeats, constraint and
         sign; the shares 1 / (n (n + 1)) sum to one.
         """
-        if not self.assumptions.noise_std.any():
+        if not (self.assumptions.noise_std.any() or self.assumptions.cost_noise_std):
             return 0.0
         shares = number * (number + 1) * repeats * (repeats + 1) * 2 * max(self.m or 0, 1)
         return float(-ndtri((1 - self.assumptions.confidence) / shares) / np.sqrt(repeats))

@@ -9,7 +9,7 @@ import numpy as np
 from safectrl._certificates.assumptions import CONSTANTS
 from safectrl._core.arrays import Array, Mask, norm, ratio
 from safectrl._core.result import Ending, Status
-from safectrl._core.sample import Sample
+from safectrl._core.sample import DOUBLE_PRECISION, Sample
 from safectrl._driver.history import RolloutLog
 from safectrl._driver.readout import Readout, is_round
 from safectrl._driver.sweep import CLEAR, sweep
@@ -172,18 +172,19 @@ class Inspector:
         raise Stop(self._not_repeatable(log.readings(point)[-3:], spread))
 
     def _again(self, point: Array, sample: Sample) -> Steps[None]:
-        yield Batch(point[None, self._task.free], sample, again=True)
+        yield Batch(self._log.problem.project(point[None]), sample, again=True)
 
     def _not_repeatable(self, readings: Array, spread: Array) -> Ending:
         row = int(spread[1:].argmax()) + 1 if spread[1:].any() else 0
         trend = np.diff(readings[:, row])
         cause = "drift or noise" if (trend > 0).all() or (trend < 0).all() else "noise"
+        noise = "noise" if row else "cost_noise"
         return Ending(
             Status.NOT_REPEATABLE,
             f"Stopped because the plant does not repeat: at one point, {self._name(row)} differed "
             f"by {spread[row]:.2g} between rollouts, which suggests {cause}. State a bound on the "
-            "error as `noise`, or its standard deviation as `noise_std`; for drift, the bound "
-            "must hold over the whole run.",
+            f"error as `{noise}`, or its standard deviation as `{noise}_std`; for drift, the "
+            "bound must hold over the whole run.",
         )
 
     # Do its readings move?
@@ -198,8 +199,9 @@ class Inspector:
         self._readout.observe(values, telling=not rounded)
         was, step = log.reading_step, self._readout.step
         stated = np.append(samples[-1].cost_noise, samples[-1].noise) - was
-        # The first few changes may share a factor, which must not belie the stated noise.
-        sure = (stated <= 0) | (self._readout.changes >= SURE)
+        # The first few changes may share a factor, which must not belie noise or float32.
+        exact = (stated <= 0) & (samples[-1].precision <= DOUBLE_PRECISION)
+        sure = exact | (self._readout.changes >= SURE)
         uncovered = sure & (step / 2 > (1 + 1e-6) * (samples[-1].errors - was))
         log.reading_step = np.where(uncovered, step, np.where(step > 0, 0, was))
         if not (new := log.reading_step * (was == 0)).any():
@@ -219,7 +221,7 @@ class Inspector:
         """Steps in a reading can refute a true constant. It then stands still on a tiny move."""
         centre, changes = self._centre, self._changes()
         shares = NUDGE * np.linspace(1, np.pi, centre.x.size)
-        point = self._task.snap(centre.x + shares * self._probe_steps())
+        point = self._task.snap_near(centre, centre.x + shares * self._probe_steps())
         expected = np.abs((point - centre.x) / self._probe_steps() @ changes)
         if (clear := expected > CLEAR * centre.errors).any():
             (sample,) = yield Batch(point[None], centre)
@@ -265,7 +267,7 @@ class Inspector:
         """A sample one probe's length short of the end of a sweep."""
         centre = self._centre
         back = float(ratio(norm(self._probe_steps()), norm(sample.x - centre.x)))
-        point = self._task.snap(sample.x + min(back, 0.1) * (centre.x - sample.x))
+        point = self._task.snap_near(sample, sample.x + min(back, 0.1) * (centre.x - sample.x))
         if np.array_equal(point, sample.x):
             return None
         return (yield Batch(point[None], centre))[0]
@@ -290,7 +292,7 @@ class Inspector:
         return Ending(
             Status.PRECISION_LIMIT,
             f"Stopped with no evidence of an optimum: {why}. Start outside any dead band, and use "
-            "a cost that varies smoothly or state its step as `noise`.",
+            "a cost that varies smoothly or state its step as `cost_noise`.",
         )
 
     @property

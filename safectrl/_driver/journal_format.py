@@ -19,7 +19,6 @@ from safectrl._driver.scheduler import Phase
 
 FORMAT = 2  # kept in SQLite's user_version
 SIGNATURE = b"SAFE"  # kept in SQLite's application_id, at byte 68 of the file
-ARRAYS = ("x0", "lower", "upper", "step", "max_step")  # among the fields of a Problem
 NOTES = "CREATE TABLE notes (name TEXT PRIMARY KEY, json TEXT NOT NULL)"
 PHASES = """CREATE TABLE phases (
     first INTEGER PRIMARY KEY, nit INTEGER NOT NULL, caution REAL NOT NULL,
@@ -74,7 +73,8 @@ def create(db: sqlite3.Connection, problem: Problem) -> None:
     db.execute(f"PRAGMA user_version = {FORMAT}")
     for table in NOTES, PHASES, ROLLOUTS:
         db.execute(table)
-    put_note(db, "problem", asdict(problem))
+    kept = {name: v for name, v in asdict(problem).items() if name not in ("max_step", "scale")}
+    put_note(db, "problem", kept)
 
 
 def migrate(db: sqlite3.Connection) -> None:
@@ -156,7 +156,7 @@ def contents(db: sqlite3.Connection) -> Contents:
         notes["problem"] |= json.loads(row["grid"])  # a resumed run may have another resolution
     if not phases:
         raise ValueError("it holds no settings")
-    arrays = {name: np.array(value) for name, value in notes["problem"].items() if name in ARRAYS}
+    arrays = {name: np.array(notes["problem"][name]) for name in ("x0", "lower", "upper", "step")}
     rollouts: list[Rollout] = []
     for row in db.execute("SELECT * FROM rollouts ORDER BY id"):
         if row["id"] != len(rollouts):

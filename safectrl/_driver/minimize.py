@@ -35,6 +35,9 @@ def minimize(
     journal: FilePath | None = None,
     executor: Executor | None = None,
     max_step: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    cost_noise: float | None = None,
+    cost_noise_std: float | None = None,
 ) -> Result:
     """Lower the cost by experiment, sampling only points where every constraint is <= 0.
 
@@ -52,7 +55,7 @@ def minimize(
         Bounds L on the length of each constraint's gradient and M on its rate of change, each a
         scalar or one per constraint. With both, every sample is proved safe before it is taken.
     noise
-        Bound on the error of each measurement, likewise. The largest also serves for the cost.
+        Bound on the error of each constraint's measurement, likewise.
     noise_std, confidence
         Standard deviation of independent Gaussian noise, likewise, and the probability that the
         bounds derived from it hold over the whole run.
@@ -74,6 +77,11 @@ def minimize(
         Runs the rollouts of a batch side by side. The oracle must be fit for that.
     max_step
         No variable moves further than this from a point already found safe: a number or one each.
+    scale
+        A typical size of each variable, likewise. L and M then refer to x / scale.
+    cost_noise, cost_noise_std
+        The cost's own error, as a bound and as a standard deviation. With neither, the cost takes
+        the largest `noise` and `noise_std`; with one, the other is 0.
 
     Raises
     ------

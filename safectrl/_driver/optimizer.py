@@ -40,6 +40,9 @@ class Optimizer:
         callback: Callback | None = None,
         journal: FilePath | None = None,
         max_step: ArrayLike | None = None,
+        scale: ArrayLike | None = None,
+        cost_noise: float | None = None,
+        cost_noise_std: float | None = None,
     ) -> None:
         settings = Settings.among(locals())
         self._experiment = Experiment(Problem.parse(x0, settings), settings)

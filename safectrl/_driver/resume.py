@@ -134,8 +134,8 @@ def _restore(
     stored: Contents, problem: Problem, method: str, assumptions: Assumptions, count: int | None
 ) -> Audit:
     """The audit of the first `count` rollouts. Proofs from other assumptions are void."""
-    audit, plain = Audit(RolloutLog(problem, assumptions), method), assumptions.as_plain()
-    changes = {phase.first: phase.assumptions.as_plain() == plain for phase in stored.phases}
+    audit = Audit(RolloutLog(problem, assumptions), method)
+    changes = {phase.first: phase.assumptions.prove_alike(assumptions) for phase in stored.phases}
     valid = True
     for rollout in stored.rollouts[:count]:
         valid = changes.get(audit.log.open(rollout.asked), valid)

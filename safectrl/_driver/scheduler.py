@@ -1,5 +1,6 @@
 """Takes a method's batches to rollouts, has each certified, and decides when all is over."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from safectrl._core.settings import Settings
 from safectrl._core.structure import Structure
 from safectrl._driver.audit import Audit
 from safectrl._driver.inspector import Inspector
+from safectrl._driver.remedy import after_excess, after_trip
 from safectrl._methods import method_for
 from safectrl._methods.base import NO_ROOM, Batch, Steps, Task
 
@@ -102,9 +104,9 @@ class Scheduler:
                 self.audit.note(id, verdict := replace(verdict, proved=False))
                 self.end(Ending(Status.NOT_REPEATABLE, other))
         elif reading.tripped:
-            self._violated(reading.tripped)
+            self._violated(reading.tripped, lambda: after_trip(self._log, reading))
         elif (row := self._log.excess(reading)) is not None:
-            self._violated(self._problem.describe(row, reading.constraints))
+            self._exceeded(row, reading.constraints)
         else:
             rows = np.flatnonzero(~np.isfinite(reading.constraints))
             what = self._problem.name(int(rows[0])) if rows.size else "the cost"
@@ -136,9 +138,13 @@ class Scheduler:
 
     def _open(self, batch: Batch) -> None:
         """Ask for each rollout that the batch needs, if the budget covers them all."""
-        self._batch, points = batch, self._problem.embed(batch.points)
+        near = self._log.asked(batch.origin.id) if batch.origin else None
+        points = self._problem.embed(batch.points, near)
+        self._batch, self._points = batch, points
         if not self._problem.contains(points):
             raise ValueError("it proposed a point outside the bounds")
+        if self._log.too_far(points):
+            raise ValueError("it proposed a point further than max_step from any that was safe")
         # The certificate is given the driver's own record of the origin, never the method's.
         self._origin = batch.origin and self._problem.narrow(self._log.sample_of(batch.origin.id))
         rows = sorted({point.tobytes(): row for row, point in enumerate(points)}.values())
@@ -147,7 +153,8 @@ class Scheduler:
             rows = [row for row in rows for _ in range(repeats - self._log.count(points[row]))]
         if rows and self._log.nfev + len(rows) > self._budget:
             return self.end(self._out_of_budget())
-        proof = self._certificate.prove(self._origin, batch.points) if self._origin else None
+        asked = self._problem.project(points)
+        proof = self._certificate.prove(self._origin, asked) if self._origin else None
         for row in rows:
             id = self._log.open(points[row])
             self.awaited[id] = None
@@ -155,8 +162,7 @@ class Scheduler:
         return None
 
     def _samples(self) -> list[Sample]:
-        points = self._problem.embed(self._batch.points)
-        return [self._problem.narrow(self._log.sample(point)) for point in points]
+        return [self._problem.narrow(self._log.sample(point)) for point in self._points]
 
     def _deliver(self, samples: list[Sample]) -> Batch:
         if self._origin is not None and not self._batch.again:
@@ -181,32 +187,36 @@ class Scheduler:
 
     def _foothold(self) -> Batch:
         """The best point to search from. One off the grid is rounded, if that is proved safe."""
-        log, narrow, free = self._log, self._problem.narrow, self._problem.free
+        log, narrow, project = self._log, self._problem.narrow, self._problem.project
         if not log.count(log.foothold):
-            return Batch(log.foothold[None, free])
+            return Batch(project(log.foothold[None]))
         self._certify(caution=1)
         for sample in map(narrow, log.better_off_the_grid()):
-            rounded = log.grid.snap(self._problem.embed(sample.x))[free]
+            rounded = self._snap(sample.x)
             with_room = np.array([rounded, 2 * rounded - sample.x])
             if self._certificate.prove(sample, with_room).proved.all():
                 return Batch(rounded[None], sample)
-        return Batch(log.foothold[None, free], log.sample(log.foothold))
+        return Batch(project(log.foothold[None]), log.sample(log.foothold))
+
+    def _snap(self, points: Array) -> Array:
+        return self._problem.project(self._log.grid.snap(self._problem.embed(points)))
 
     def _task(self, start: Sample) -> Task:
         log, problem, caution = self._log, self._problem, self.phase.caution
         envelope, tube = self._certify(caution)
         return Task(
             start=start,
-            lower=problem.lower[problem.free],
-            upper=problem.upper[problem.free],
-            max_step=np.broadcast_to(problem.max_step, problem.free.shape)[problem.free],
+            lower=problem.project(problem.lower),
+            upper=problem.project(problem.upper),
+            max_step=problem.longest_move(),
+            scale=problem.units,
             certificate=envelope,
             tube=tube,
             structure=self._structure,
             sensors=log.assumptions.sensors,
             implied=problem.implied,
             caution=caution,
-            snap=lambda points: log.grid.snap(problem.embed(points))[..., problem.free],
+            snap=self._snap,
             free=problem.free,
             embed=problem.embed,
             progress=self.audit.progress,
@@ -236,7 +246,8 @@ class Scheduler:
         repeats = self.phase.repeats * MORE_REPEATS
         affordable = self._log.nfev + repeats * (self._variables + 2) <= self._budget
         allowed = repeats <= MAX_REPEATS or self._settings.max_evals is not None
-        return bool(self._log.assumptions.noise_std.any() and affordable and allowed)
+        stated = self._log.assumptions
+        return bool((stated.noise_std.any() or stated.cost_noise_std) and affordable and allowed)
 
     # Reasons to stop
 
@@ -245,7 +256,8 @@ class Scheduler:
         margins = start.constraints + start.noise
         if (margins >= 0).any() and not (self._varies and start.noise.any()):
             later = self._log.nfev > self._log.count(self._problem.x0)
-            if (start.constraints < 0).all() and (later or self._can_repeat_more()):
+            averages = self._log.assumptions.noise_std.any() and self._can_repeat_more()
+            if (start.constraints < 0).all() and (later or averages):
                 return Ending(Status.NOISE_FLOOR, "The start's margin is within the noise.")
             if later:
                 return NO_ROOM
@@ -273,17 +285,20 @@ class Scheduler:
     def _stop_if_unsafe(self, sample: Sample) -> None:
         excess = sample.constraints - sample.noise
         if (excess > 0).any():
-            self._violated(self._problem.describe(int(excess.argmax()), sample.constraints))
+            self._exceeded(int(excess.argmax()), sample.constraints)
 
-    def _violated(self, what: str) -> None:
+    def _exceeded(self, row: int, values: Array) -> None:
+        what = self._problem.describe(row, values)
+        self._violated(what, lambda: after_excess(self._log, row, values[row]))
+
+    def _violated(self, what: str, remedy: Callable[[], str]) -> None:
         if self._log.best is None:
             raise self._bad_start(what)
         enlarge = self._settings.on_violation == "enlarge" and self.phase.caution < MAX_CAUTION
         if enlarge and self.ending is None:
             self._broken, self.awaited = True, {}
             return
-        remedy = self._log.assumptions.remedy()
-        self.end(Ending(Status.VIOLATION, f"Stopped at an unsafe sample: {what}. {remedy}"))
+        self.end(Ending(Status.VIOLATION, f"Stopped at an unsafe sample: {what}. {remedy()}"))
 
     def _bad_start(self, what: str) -> ValueError:
         message = f"The start x0 is not strictly feasible: {what}, and must be below 0"

@@ -33,10 +33,11 @@ def sweep(
     while True:
         most = [np.pi**2 if length < SHORT * size else np.pi, longest / length]
         most += [*np.sqrt(ratio(spare, rise))]
+        most += [(norm(line[-1].x - centre.x) + task.longest_multiple(direction)) / length]
         most += [*proof.reach(length * direction, proof.slack - spare)] if stated else []
         growth = UNROUND * min(most)
         length, rise = growth * length, growth * rise
-        point = task.snap(centre.x + length * direction)
+        point = task.snap_near(line[-1], centre.x + length * direction)
         if not growth > 1.1 or (stated and not proof.proves(point)):
             return line
         if not np.array_equal(point, line[-1].x):

@@ -56,4 +56,8 @@ def method_for(settings: Settings) -> Method:
         )
     if assumptions.noisy and not method.handles_noise:
         raise ValueError(f"method {method.name!r} cannot honour noise or noise_std; use 'safe-sqp'")
+    if any(assumptions.cost_errors) and not method.handles_noise:
+        raise ValueError(
+            f"method {method.name!r} cannot honour cost_noise or cost_noise_std; use 'safe-sqp'"
+        )
     return method

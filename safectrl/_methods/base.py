@@ -11,7 +11,7 @@ import numpy as np
 from safectrl._certificates.envelope import Envelope, EnvelopeCertificate
 from safectrl._certificates.mismatch import MismatchCertificate
 from safectrl._certificates.protocol import Refutation
-from safectrl._core.arrays import Array, Mask
+from safectrl._core.arrays import Array, Mask, ratio
 from safectrl._core.result import Ending, Status
 from safectrl._core.sample import Sample
 from safectrl._core.sensors import Sensors
@@ -51,12 +51,16 @@ class Progress:
 
 @dataclass(frozen=True)
 class Task:
-    """The problem as a method sees it: d free variables, m constraints and a safe start."""
+    """The problem as a method sees it: d free variables, m constraints and a safe start.
+
+    Points, bounds and steps are all in the user's variables divided by `scale`.
+    """
 
     start: Sample
     lower: Array
     upper: Array
     max_step: Array  # how far each variable may move from a sample that was safe; may be infinite
+    scale: Array
     certificate: EnvelopeCertificate  # the driver's own, to consult and not to feed
     tube: MismatchCertificate | None  # likewise, if a mismatch is stated
     structure: Structure | None  # of a control problem
@@ -81,6 +85,23 @@ class Task:
     def envelope(self, sample: Sample) -> Envelope:
         """All that is proved around a sample."""
         return self.certificate.around(sample)
+
+    def longest_multiple(self, step: Array) -> float:
+        """The largest multiple of `step` (d,) that `max_step` allows."""
+        return float(ratio(self.max_step, np.abs(step)).min(initial=np.inf))
+
+    def step_room(self, origin: Sample) -> Array:
+        """How far (d,) a move may aim, so that rounding to float32 leaves it within `max_step`."""
+        room = (1 - origin.precision) * self.max_step - origin.precision * np.abs(origin.x)
+        return np.asarray(np.maximum(room, 0))
+
+    def snap_near(self, origin: Sample, points: Array) -> Array:
+        """`snap`, to the nearest points (..., d) that lie within `max_step` of `origin`."""
+        x, room = origin.x, self.step_room(origin)
+        near = self.snap(np.clip(points, x - room, x + room))
+        if (over := np.abs(near - x) > self.max_step).any():  # the origin is off the grid
+            return self.snap(near - over * np.sign(near - x) * origin.spacing)
+        return near
 
 
 @dataclass(frozen=True)

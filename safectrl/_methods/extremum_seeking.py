@@ -18,6 +18,7 @@ WIDEST_RATIO = 100.0  # between two variables' dithers, lest one drown the other
 GROWTH, SHRINKAGE = 1.5, 0.5  # of the dither, after the barrier cost fell and after it rose
 MEMORY = 0.8  # the pole of the low-pass filter, per period
 STRIDE = 10.0  # the longest move in a period, in amplitudes
+DITHER_SHARE = 0.2  # of max_step; the move has the rest
 # Shares of each slack. A move is STRIDE times a dither, so it bends STRIDE^2 times as much.
 SWING_SHARE = 0.04  # for one variable's dither, through the constraint's slope
 BEND_SHARE = 3e-3  # for the whole dither, through the constraint's curvature
@@ -48,8 +49,9 @@ class ExtremumSeeking(BarrierMethod):
         size = np.minimum(task.upper - task.lower, max(np.abs(centre).max(), 1))
         amplitude, filtered = _first_amplitude(task, size), np.zeros(centre.size)
         while True:
+            amplitude = np.minimum(amplitude, DITHER_SHARE * task.max_step)
             amplitude = np.maximum(amplitude, here.least_move)
-            samples = yield Batch(task.snap(task.snap(centre) + amplitude * waves))
+            samples = yield Batch(task.snap_near(here, task.snap(centre) + amplitude * waves))
             last, here = here, samples[0]
             constraints = np.array([sample.constraints for sample in samples])
             if (constraints >= 0).any():
@@ -69,6 +71,7 @@ class ExtremumSeeking(BarrierMethod):
             overshot = barrier(here) > barrier(last)
             filtered = low_pass(0 * filtered if overshot else filtered, response)
             move = _limited(task, here, jacobian, -STRIDE * amplitude * filtered)
+            move *= min(1, (1 - DITHER_SHARE) * task.longest_multiple(move))
             centre = np.clip(centre + move, task.lower, task.upper)
 
             growth = SHRINKAGE if overshot else GROWTH

@@ -48,8 +48,8 @@ def kkt_residual(
     task: Task, at: Sample, cost_gradient: Array, jacobian: Array, multipliers: Array
 ) -> float:
     """The smallest eta for which `at` is an eta-KKT point (Guo et al., Definition 1)."""
-    gradient = cost_gradient + multipliers @ jacobian
+    gradient = (cost_gradient + multipliers @ jacobian) / task.scale  # in the user's units
     # A bound takes up a component at the price of its own complementarity.
-    to_bound = np.where(gradient > 0, at.x - task.lower, task.upper - at.x)
+    to_bound = np.where(gradient > 0, at.x - task.lower, task.upper - at.x) * task.scale
     stationarity = np.linalg.norm(gradient * np.minimum(to_bound, 1))
     return float(max(stationarity, np.abs(multipliers * at.constraints).max(initial=0)))

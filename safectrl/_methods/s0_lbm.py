@@ -50,6 +50,7 @@ class S0Lbm(BarrierMethod):
             direction = descent / norm(descent)
             cost_bend = curvature.update(here.x, gradient, norm(descent))
             length = step_length(envelope, direction, norm(descent), barrier.weight, cost_bend)
+            length = min(length, task.longest_multiple(direction))
             point = _proved(task, envelope, length * direction)
             if point is None:
                 return NO_ROOM
@@ -98,7 +99,8 @@ def _probes(task: Task, envelope: Envelope) -> Array | None:
     """Probes (d, d) that are proved safe, and short enough to balance bias against rounding."""
     here = envelope.centre
     wanted = np.sqrt(here.precision) * (np.abs(here.x) + 1)
-    points = probe_points(task, here, wanted, envelope.probe_room(PROBE_SHARE))
+    room = np.minimum(envelope.probe_room(PROBE_SHARE), task.max_step)
+    points = probe_points(task, here, wanted, room)
     return points if points is not None and envelope.interval(points).proved.all() else None
 
 
@@ -107,6 +109,6 @@ def _proved(task: Task, envelope: Envelope, step: Array) -> Array | None:
     here = envelope.centre
     ticks = ratio(np.abs(step), here.spacing).max()
     step = step / ticks if 0 < ticks < 1 else step  # rounding would swallow less than a tick
-    points = task.snap(here.x + np.outer(0.5 ** np.arange(HALVINGS + 1), step))
+    points = task.snap_near(here, here.x + np.outer(0.5 ** np.arange(HALVINGS + 1), step))
     proved = envelope.interval(points).proved
     return points[proved.argmax()] if proved.any() else None

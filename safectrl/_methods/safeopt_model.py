@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.spatial.distance import cdist
 
 from safectrl._core.arrays import Array, ratio
 from safectrl._core.sample import Sample
@@ -49,7 +50,8 @@ class Surrogate:
     def __init__(self, samples: list[Sample], size: Array, length: float) -> None:
         self.best = min(samples, key=lambda sample: sample.cost)
         self.size, self.length = size, length
-        inputs = self._inputs(np.array([sample.x for sample in samples]))
+        self.points = np.array([sample.x for sample in samples])
+        inputs = self._inputs(self.points)
         outputs = np.array([[s.cost - self.best.cost, *s.constraints] for s in samples])
         largest = np.abs(outputs).max(axis=0)
         outputs = ratio(outputs, largest, 0.0)
@@ -136,6 +138,9 @@ class Swarm:
         mean[:, 1:] += KEPT_SHARE * self.model.slack
         safe = (mean[:, 1:] + self.beta * spread[:, None] < 0).all(axis=1)
         near = (np.abs(points - self.task.start.x) <= FARTHEST * self.model.size).all(axis=1)
+        if np.isfinite(longest := self.task.max_step).any():
+            distances = cdist(points / longest, self.model.points / longest, "chebyshev")
+            near &= distances.min(axis=1) <= 1
         # On a grid the next point along has to be allowed, however little is known of it.
         best = self.model.best
         adjacent = (np.abs(points - best.x) < 2 * best.least_move).all(axis=1)

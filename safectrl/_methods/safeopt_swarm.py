@@ -114,7 +114,7 @@ def _first_probes(task: Task, size: Array) -> Array | None:
     blind = FIRST_PROBE / task.caution * size
     wanted = np.minimum(LONGEST_PROBE * size, room) if room > 0 else blind
     wanted = np.maximum(wanted, start.least_move)
-    return probe_points(task, start, wanted, np.full((2, size.size), np.inf))
+    return probe_points(task, start, wanted, np.tile(task.max_step, (2, 1)))
 
 
 def _thinned(samples: list[Sample], most: int) -> list[Sample]:

@@ -63,7 +63,8 @@ class SzoQq(Method):
             # Equation 7, capped: only a step below l* is proved safe.
             radius = ratio(envelope.slack.min(initial=np.inf), task.lipschitz.max(initial=0))
             length = min(min(2 / np.sqrt(d), PROBE_SHARE) * float(radius), 1 / k)
-            points = probe_points(task, here, np.full(d, length), np.full((2, d), length))
+            room = np.minimum(np.full((2, d), length), task.max_step)
+            points = probe_points(task, here, np.full(d, length), room)
             if points is None or not envelope.interval(points).proved.all():
                 return NO_ROOM
             probes = yield Batch(points, here, probes=True)
@@ -75,7 +76,7 @@ class SzoQq(Method):
                 row = (here.cost - level, gradient, cost_smoothness)
                 qcqp = with_epigraph(local_set(task, envelope), *row, self.mu)
             else:
-                gradient = as_vector(self.linear_cost, "linear_cost")[task.free]
+                gradient = as_vector(self.linear_cost, "linear_cost")[task.free] * task.scale
                 qcqp = local_set(task, envelope, gradient, self.mu)
             solution = solve(qcqp)
             if solution is None:
@@ -141,8 +142,8 @@ def local_set(
         values=here.constraints + reserve,
         jacobian=envelope.gradient,
         smoothness=LOOSENESS * envelope.smoothness,
-        lower=task.lower - here.x,
-        upper=task.upper - here.x,
+        lower=np.maximum(task.lower - here.x, -task.max_step),
+        upper=np.minimum(task.upper - here.x, task.max_step),
     )
 
 
@@ -167,5 +168,5 @@ def _inside(task: Task, envelope: Envelope, step: Array) -> Array | None:
     in_set = first_crossing(spare, local.jacobian @ step, local.bend(step))
     proved = envelope.reach(step, np.minimum(4 * envelope.error, envelope.slack / 2))
     t = min(1.0, PULL_BACK * np.minimum(in_set, proved).min(initial=np.inf))
-    point = task.snap(x + t * step)
+    point = task.snap_near(envelope.centre, x + t * step)
     return point if (point != x).any() and envelope.proves(point) else None

@@ -14,19 +14,34 @@ class SensorNoise(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
     That is each episode's total reward, and each entry of `info["constraints"]`. An environment
     without that entry gets the noise on the observations that its steps return. The plant itself
     is not disturbed. Each episode has fresh noise, whatever seed `reset` is given.
+    With `cost_noise` or `cost_noise_std`, the reward gets those instead.
     """
 
     def __init__(
-        self, env: gym.Env[Any, Any], noise: float = 0.0, noise_std: float = 0.0, seed: int = 0
+        self,
+        env: gym.Env[Any, Any],
+        noise: float = 0.0,
+        noise_std: float = 0.0,
+        seed: int = 0,
+        *,
+        cost_noise: float | None = None,
+        cost_noise_std: float | None = None,
     ) -> None:
-        gym.utils.RecordConstructorArgs.__init__(self, noise=noise, noise_std=noise_std, seed=seed)
+        sizes: dict[str, Any] = {"noise": noise, "noise_std": noise_std}
+        if cost_noise is not None or cost_noise_std is not None:
+            sizes |= {"cost_noise": cost_noise or 0.0, "cost_noise_std": cost_noise_std or 0.0}
+        gym.utils.RecordConstructorArgs.__init__(self, **sizes, seed=seed)
         super().__init__(env)
-        for name, value in (("noise", noise), ("noise_std", noise_std)):
+        for name, value in sizes.items():
             if as_magnitude(value, name).ndim:
                 raise ValueError(f"{name} must be one number, got {value!r}")
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise ValueError(f"seed must be a whole number of at least 0, got {seed!r}")
         self.noise, self.noise_std, self._seed = float(noise), float(noise_std), seed
+        self.cost_errors = (
+            float(sizes.get("cost_noise", noise)),
+            float(sizes.get("cost_noise_std", noise_std)),
+        )
         self.episode = 0  # the next episode's number; with the seed, it fixes that one's noise
         self._random, self._first_step = np.random.default_rng(seed), True
 
@@ -40,7 +55,7 @@ class SensorNoise(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         if self._first_step:
-            reward, self._first_step = float(self._disturbed(reward)), False
+            reward, self._first_step = float(self._disturbed(reward, self.cost_errors)), False
         observation, info = self._measured(self.observation_space, observation, info)
         return observation, reward, terminated, truncated, info
 
@@ -61,10 +76,10 @@ class SensorNoise(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
             return self._disturbed(value).astype(np.asarray(value).dtype)
         return value
 
-    def _disturbed(self, value: Any) -> Any:
-        shape = np.shape(value)
-        bounded = self._random.uniform(-self.noise, self.noise, shape)
-        return np.asarray(value + bounded + self._random.normal(0, self.noise_std, shape))
+    def _disturbed(self, value: Any, errors: tuple[float, float] | None = None) -> Any:
+        shape, (noise, noise_std) = np.shape(value), errors or (self.noise, self.noise_std)
+        bounded = self._random.uniform(-noise, noise, shape)
+        return np.asarray(value + bounded + self._random.normal(0, noise_std, shape))
 
 
 class StateNoise(gym.Wrapper[Any, Any, Any, Any]):

@@ -168,6 +168,14 @@ class Setup:
             sum(wrapper.noise_std for wrapper in wrappers) if noise_std is None else noise_std,
         )
 
+    def cost_noise(self, noise: Any, noise_std: Any) -> tuple[Any, Any]:
+        """The cost's noise that was passed, or else what SensorNoise adds to it alone."""
+        wrappers = noise_wrappers(self.env)
+        own = any(wrapper.cost_errors != (wrapper.noise, wrapper.noise_std) for wrapper in wrappers)
+        if noise is None and noise_std is None and own:
+            noise, noise_std = np.sum([wrapper.cost_errors for wrapper in wrappers], axis=0)
+        return noise, noise_std
+
     def depth(self, fact: str) -> int:
         """How many wrappers lie above the layer that states a fact, itself or by its plant."""
         owner = _owner(self.env, fact) if _stated(self.env, fact) is not None else None

@@ -84,7 +84,8 @@ class SafeSqp(Method):
 
         def prior(x: Array, multipliers: Array) -> Array:
             matrix = guess(task.embed(x), multipliers.copy()) if callable(guess) else guess
-            return _square(matrix, size)[np.ix_(task.free, task.free)]
+            free = _square(matrix, size)[np.ix_(task.free, task.free)]
+            return free * np.outer(task.scale, task.scale)
 
         return None if guess is None else prior
 

@@ -1,0 +1,55 @@
+"""Which remedy fits a limit that broke, or that shows no slope. No constants describe a cliff."""
+
+import numpy as np
+
+from safectrl._core.reading import Reading
+from safectrl._driver.history import RolloutLog
+
+CUT_SHORT = ("aborted", "terminated", "truncated")  # as a reading's `tripped` says it
+JUMP = 10.0  # times the spread of the stated noise: a rise out of it that was no gentle slope
+
+
+def after_trip(log: RolloutLog, reading: Reading) -> str:
+    """For a rollout that is unsafe by the way it went, whatever its values."""
+    if not any(word in reading.tripped for word in CUT_SHORT):
+        return log.assumptions.remedy()
+    return f"Such an ending gives no warning that a bound could describe. {_for_a_cliff(log)}"
+
+
+def after_excess(log: RolloutLog, row: int, value: float) -> str:
+    """For the constraint `row`, which has just read `value`, above 0."""
+    if not _was_flat(log, row, value):
+        return log.assumptions.remedy()
+    return f"It was flat and then jumped, which no constants describe. {_for_a_cliff(log)}"
+
+
+def on_flat_limits(log: RolloutLog) -> str:
+    """A warning if some limit has read one value, though every variable has moved."""
+    flat, first = log.flat.copy(), log.first_reading
+    flat[[row for row in log.problem.implied if row < flat.size]] = False
+    if first and first.trajectory and (steps := first.trajectory.constraint_steps) is not None:
+        flat &= steps == steps.max(initial=0)  # the inputs take some steps to reach a state
+    if not flat.any() or not log.moved[log.problem.free].all() or not log.moved.any():
+        return ""
+    return (
+        f"No slope was seen in {log.problem.name(int(flat.argmax()))}, which read the same in "
+        f"every rollout. If it can break at all, it will give no warning. {_for_a_cliff(log)}"
+    )
+
+
+def _was_flat(log: RolloutLog, row: int, value: float) -> bool:
+    """Did it stand still over a run of safe points in which every variable moved?"""
+    points, values, noise = log.safe_readings(row)
+    points = points[:, log.problem.free]
+    if noise and np.ptp(values) <= noise:
+        return bool(value - values.max() > JUMP * noise and np.ptp(points, axis=0).all())
+    runs = np.split(points, np.flatnonzero(np.diff(values)) + 1)
+    return any(np.ptp(run, axis=0).all() for run in runs)
+
+
+def _for_a_cliff(log: RolloutLog) -> str:
+    stated = "max_step" if log.problem.max_step is None else "a smaller max_step"
+    return (
+        f"Add a limit that reads the distance to the edge, and state {stated} to bound how far a "
+        "rollout can overshoot."
+    )
