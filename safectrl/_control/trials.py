@@ -15,6 +15,7 @@ from safectrl._core.arrays import Array
 from safectrl._core.grid import COARSEST_ROUNDING
 from safectrl._core.reading import Reading
 from safectrl._core.result import Ending
+from safectrl._core.sensors import NoiseEffects
 from safectrl._core.settings import ControlSettings
 from safectrl._core.structure import InputMap
 from safectrl._core.trajectory import Trajectory
@@ -116,7 +117,7 @@ class Trials:
 
     def breaks_a_limit(self, measurement: Measurement) -> bool:
         """By more than the noise, at the steps or between them?"""
-        values = measurement.worst_values(self.plant)
+        values = measurement.worst_values(self.plant) - self._errors_from_states(measurement)
         return self._experiment.log.excess(Reading(np.nan, values)) is not None
 
     def tell(self, measurement: Measurement) -> Reading:
@@ -161,6 +162,18 @@ class Trials:
     def _close_if_settled(self) -> None:
         if self._experiment.settled:
             self.close()
+
+    def _errors_from_states(self, measurement: Measurement) -> Array:
+        """How far (m,) the sensors' noise may move each constraint."""
+        sensors, horizon = self.problem.sensors, self.problem.setup.horizon
+        if not sensors.noisy:
+            return np.zeros(1)
+        states = measurement.states  # an aborted rollout is held where it stopped
+        states = np.pad(states, [(0, horizon + 1 - len(states)), (0, 0)], mode="edge")
+        effects = NoiseEffects(built(self.plant).nominal.first(horizon), sensors)
+        errors = effects.of(Trajectory(measurement.inputs, states))
+        assert errors is not None
+        return np.asarray([1, sensors.deviations] @ errors[:, 1:])
 
     def _inputs_at(self, point: Array) -> Array:
         return np.asarray(np.clip(self._controls.feedforward(point), *self.problem.setup.limits))

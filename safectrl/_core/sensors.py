@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from safectrl._core.arrays import Array, Mask, as_magnitude, one_each
 from safectrl._core.model import Model
+from safectrl._core.sample import DOUBLE_PRECISION, SINGLE_PRECISION
 from safectrl._core.stepwise import Stepwise
 from safectrl._core.trajectory import Trajectory
 
@@ -75,11 +76,14 @@ class Sensors:
 
     def next_start(self, first: Array, now: Array) -> Array:
         """How far (states,) another true start may lie from one that read as `now`."""
-        return np.asarray(np.fmin(self.start, self.start / 2 + abs(now - first) + 2 * self.bound()))
+        apart = np.abs(now - first) + 2 * self.bound() + _rounding(first, now)
+        return np.asarray(np.fmin(self.start, self.start / 2 + apart))
 
     def other_start(self, first: Array, now: Array) -> Mask:
         """Which states (states,) began further from the first rollout's than was allowed for?"""
         allowed = self.start / 2 + 2 * self.bound()
+        if allowed.any():  # a start that repeats exactly also rounds alike
+            allowed = allowed + np.where(allowed > 0, _rounding(first, now), 0)
         return np.asarray(self.measured & ~(np.abs(now - first) <= (1 + 1e-9) * allowed))
 
 
@@ -119,6 +123,14 @@ class NoiseEffects:
                 up, down = (values(side * np.eye(bound.size)[j]) for side in (bound[j], -bound[j]))
                 slopes[..., j] = np.fmax(abs(up - centre), abs(down - centre)) / bound[j]
         return np.nan_to_num(slopes, posinf=0)
+
+
+def _rounding(first: Array, now: Array) -> Array:
+    """How far (states,) rounding may have moved two readings apart, as float32 if they fit it."""
+    both = np.nan_to_num(np.array([first, now], dtype=float), posinf=0, neginf=0)
+    with np.errstate(over="ignore"):
+        single = (both.astype(np.float32) == both).all()
+    return np.asarray((SINGLE_PRECISION if single else DOUBLE_PRECISION) * np.abs(both).max(axis=0))
 
 
 def per_state(value: Any, name: str, states: Sequence[str], observed: Sequence[int]) -> Array:
