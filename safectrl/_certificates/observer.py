@@ -18,6 +18,7 @@ from safectrl._core.trajectory import Trajectory
 
 DOUBT = 0.1  # of a step's change, which a model is taken to miss where no size is stated
 FLOOR = 1e-9  # of a reading's size, which keeps the gains finite for exact sensors
+APART = 1e-10  # of a reading's variance, which is its own, so that no two are wholly alike
 
 
 class Observer:
@@ -45,6 +46,7 @@ class Observer:
             covariance = transition @ covariance @ transition.T + np.diag(missed)
             floor = np.diag((FLOOR * expected) ** 2 + np.finfo(float).tiny ** 0.5)
             surprise = (covariance + noise + floor)[np.ix_(seen, seen)]
+            surprise += APART * np.diag(np.abs(np.diag(surprise)))
             gain = np.linalg.solve(surprise, covariance[np.ix_(seen, hidden)]).T
             states[k + 1, hidden] = expected[hidden] + gain @ (states[k + 1] - expected)[seen]
             mixing[k][np.ix_(hidden, seen)] = -gain

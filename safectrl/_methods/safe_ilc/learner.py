@@ -71,7 +71,10 @@ class Learner:
         self._fit()
 
     def measure(self, samples: list[Sample]) -> float:
-        """Take the slopes from probes round here. Returns the share of steps that no slopes fit."""
+        """Take the slopes from probes round here, if they show the plant to be `smooth`.
+
+        Returns the share of steps that no slopes fit, by more than rounding explains.
+        """
         here, probes = self._rollout, [self._read(sample, is_probe=True) for sample in samples]
         slopes, n = self.surrogate.slopes.copy(), self._equations.n
         moves = np.stack([(probe.z - here.z)[:-1] / self.scale for probe in probes], axis=1)
@@ -82,12 +85,15 @@ class Learner:
             slopes[:, i] += ridge(moves / blur, misses[..., i] / blur[..., 0]) / self.scale
         left = np.stack([self._misses(probe, slopes) for probe in probes], axis=1)
         allowed = MARKOV * sizes.max(axis=0) * self.scale[:n] + 4 * here.noise
-        unfit = float((np.abs(left) > allowed).any(axis=(1, 2)).mean())
-        self.smooth = not unfit
+        self.smooth = not (np.abs(left) > allowed).any()
         self._pairs += [(here, probe) for probe in probes]
         if self.smooth:
             self.surrogate = Surrogate(self._equations, here.z, slopes)
-        return unfit
+            return 0.0
+        # The rounding of one state reaches the others through the step, and shows no hidden one.
+        transition = self.surrogate.path(self.here.x).transition[..., :n]
+        carried = (np.abs(transition) * (1 - np.eye(n))) @ here.noise
+        return float((np.abs(left) > allowed + 4 * carried[:, None]).any(axis=(1, 2)).mean())
 
     def roomiest(self) -> Sample:
         """The first rollout that came close to the best cost. It kept more room than the later."""

@@ -79,7 +79,8 @@ class Search:
                 if (points := self._probe_points()) is None:
                     rounded = self.learner.here.spacing.any() and target.remains <= goal
                     return Outcome.FLOOR if rounded else Outcome.NO_ROOM
-                if unfit := self.learner.measure((yield Batch(points, self.learner.here))):
+                unfit = self.learner.measure((yield Batch(points, self.learner.here)))
+                if not self.learner.smooth:
                     return Outcome.HIDDEN_STATE if unfit > KINKED else Outcome.MISLED
                 measured_at, probe_from, self._target = self.learner.here.id, 0, None
                 self._moves = self._moves[-PATIENCE // 2 :] if stuck is Outcome.NO_ROOM else []
