@@ -1,6 +1,8 @@
 """safe-sqp: probe, plan a step by a QCQP, walk along it, and repeat."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,16 @@ from safectrl._core.structure import Structure
 from safectrl._methods.base import STALLED, Method, Steps, Task
 from safectrl._methods.safe_sqp.convergence import Convergence
 from safectrl._methods.safe_sqp.curvature import Curvature
+from safectrl._methods.safe_sqp.gradients import Gradients
 from safectrl._methods.safe_sqp.line_search import walk
 from safectrl._methods.safe_sqp.plan import Planner
 from safectrl._methods.safe_sqp.prior import Hessian, nominal_hessian
 from safectrl._methods.safe_sqp.probes import first_gradients, later_lengths, size_up
 from safectrl._methods.safe_sqp.safeguard import Safeguard
+from safectrl._methods.safe_sqp.stepwise import StepwiseProbes
 from safectrl._subproblem import SOLVERS
+
+CONVERGED = Ending(Status.CONVERGED, "Converged to an approximate KKT point.")
 
 
 @dataclass(frozen=True)
@@ -56,24 +62,26 @@ class SafeSqp(Method):
     def search(self, task: Task) -> Steps[Ending]:
         safeguard, convergence = Safeguard(task), Convergence(task, self.tolerance)
         planner = Planner(task, safeguard, SOLVERS[self.solver]())
-        if (at := (yield from first_gradients(safeguard))) is None:
+        stepwise = StepwiseProbes.where_cheaper(task)
+        if (at := (yield from _gradients(safeguard, stepwise, first_gradients))) is None:
             return convergence.stuck()
-        curvature = Curvature(at, self._prior(task))
+        guess = stepwise.hessian if stepwise and stepwise.active else None
+        curvature = Curvature(at, self._prior(task) or guess)
         yield from size_up(task, safeguard, at, curvature)
 
         while plan := planner.plan(at, curvature) or planner.plan(at, curvature.reset()):
             if not (converged := convergence.is_kkt_point(at, plan, curvature)):
                 yield from walk(task, safeguard, at, plan)
             task.progress.iterated(plan.multipliers, convergence.kkt_residual(at, plan))
-            if converged:
-                return Ending(Status.CONVERGED, "Converged to an approximate KKT point.")
-            if convergence.has_stalled(at, safeguard.here) and not curvature.forget():
-                return convergence.stuck(STALLED)
-            if (
-                points := safeguard.probe_points(later_lengths(safeguard, at, plan, curvature))
-            ) is None:
+            over = converged or (
+                convergence.has_stalled(at, safeguard.here) and not curvature.forget()
+            )
+            if over and not (stepwise and stepwise.retire_if_rough()):
+                return CONVERGED if converged else convergence.stuck(STALLED)
+            lengths = later_lengths(safeguard, at, plan, curvature)
+            probing = partial(_later_gradients, lengths)
+            if (at := (yield from _gradients(safeguard, stepwise, probing))) is None:
                 return convergence.stuck()
-            at = yield from safeguard.probe(points)
             curvature.update(at, plan.multipliers)
         return Ending(Status.METHOD_ERROR, "No solver could solve the subproblem.")
 
@@ -88,6 +96,22 @@ class SafeSqp(Method):
             return free * np.outer(task.scale, task.scale)
 
         return None if guess is None else prior
+
+
+def _gradients(
+    safeguard: Safeguard,
+    stepwise: StepwiseProbes | None,
+    one_by_one: Callable[[Safeguard], Steps[Gradients | None]],
+) -> Steps[Gradients | None]:
+    """From a few probes of every variable while those serve, and otherwise from one of each."""
+    if stepwise and (found := (yield from stepwise.gradients(safeguard.here))):
+        return safeguard.adopt(found)
+    return (yield from one_by_one(safeguard))
+
+
+def _later_gradients(lengths: Array, safeguard: Safeguard) -> Steps[Gradients | None]:
+    points = safeguard.probe_points(lengths)
+    return None if points is None else (yield from safeguard.probe(points))
 
 
 def _square(value: Any, d: int) -> Array:

@@ -80,7 +80,7 @@ class Curvature:
     def _change(self, step: Array, old: Gradients, new: Gradients, multipliers: Array) -> Array:
         turn = new.jacobian - old.jacobian
         concave = turn @ step < 0
-        bias = self.diagonal * (new.steps - old.steps) / 2
+        bias = self.diagonal * (new.offsets - old.offsets) / 2
         change = new.cost - old.cost - bias + (multipliers * ~concave) @ turn
         relief = (multipliers * concave) @ turn
         share = np.clip(ratio(RELIEF * (change @ step), -relief @ step, 0.0), 0, 1)

@@ -53,7 +53,7 @@ class Extrapolation:
         if self._extent.any() and (step := self._offset(gradients.centre)).any():
             self._turns.append((step, gradients.turn_since(self._origin) ** 2))
         self._explore(gradients.centre.x)
-        self._explore(gradients.centre.x + gradients.steps)
+        self._explore(gradients.centre.x + gradients.offsets)
         self._origin, self._line = gradients, []
 
     def stepped(self, sample: Sample) -> None:
@@ -109,7 +109,7 @@ class Extrapolation:
         origin, curvature = self._origin, self._curvature()
         lengths = np.linalg.norm(offsets / self._extent, axis=1)[:, None]
         errors = 2 * np.abs(offsets / origin.steps).sum(axis=1)[:, None] * origin.error
-        bias = curvature * self._length(origin.steps) * lengths
+        bias = curvature * self._length(origin.offsets) * lengths
         curved = (BLIND_MARGIN * self._caution * curvature / 2 + origin.error) * lengths**2
         return np.asarray(errors + bias + curved)
 
@@ -119,7 +119,7 @@ class Extrapolation:
         chord, residual = self._offset(last), self._residual(last)
         length = self._length(chord)
         t = np.abs(offsets @ (chord / self._extent**2) / length**2)[:, None]
-        errors = self._errors(last) + curvature * self._length(self._origin.steps) * length
+        errors = self._errors(last) + curvature * self._length(self._origin.offsets) * length
         novelty = np.clip(length * t, OLD_GROUND, 1) * np.abs(1 - 1 / np.maximum(t, NEAR_ORIGIN))
         size = np.abs(residual) + curvature * length**2 / CHANCE_FLAT
         exponent = STEEPENING * self._steepening(errors) * (t - 1)

@@ -30,6 +30,20 @@ class Gradients:
         return cls(centre, steps, cost, jacobian, centre.cost_error(cost), centre.error(jacobian))
 
     @property
+    def offsets(self) -> Array:
+        """How far (d,) the probes went, which biases a slope wherever there is curvature."""
+        return self.steps
+
+    @property
+    def price(self) -> int:
+        """What new gradients cost, in rollouts."""
+        return self.steps.size
+
+    def bend(self, sample: Sample) -> Array:
+        """A move (d,) that would undo what they did not foresee of a sample, if one is known."""
+        return np.zeros_like(self.steps)
+
+    @property
     def slack(self) -> Array:
         return -self.centre.constraints - self.error
 

@@ -15,6 +15,7 @@ from safectrl._methods.safe_sqp.safeguard import Safeguard
 EXTENSION = 4.0  # past the plan's end, a rollout at most multiplies the walk's length by this
 MAX_RETREATS = 12  # each to between a half and a tenth of the step that raised the cost
 LEAST_RETREAT, MOST_RETREAT = 2, 10  # those divisors: a parabola fits badly across a kink
+CURTAILED = 0.5  # of the plan: a line whose lowest point lies nearer may be leaving a curved valley
 ALIGNMENT = 4  # divides the probes' errors, as they rarely all line up with the step
 
 
@@ -27,10 +28,11 @@ class Line:
     def __init__(self, origin: Gradients, step: Array, slope: float, credit: float = 0.0) -> None:
         self._origin, self._step, self._credit = origin, step, credit
         self._slope = slope - credit
+        self.bend = np.zeros_like(step)  # times t^2, which is added to each point
         self.curvature = 0.0  # the second derivative; 0 while errors hide it
 
     def point(self, t: float) -> Array:
-        return self._origin.centre.x + t * self._step
+        return self._origin.centre.x + t * self._step + t**2 * self.bend
 
     def position(self, x: Array) -> float:
         return float((x - self._origin.centre.x) @ self._step / (self._step @ self._step))
@@ -50,6 +52,16 @@ class Line:
         error = (2 + self._origin.doubt(t * self._step) / ALIGNMENT) * self._origin.cost_error
         self.curvature = 2 * residual / t**2 if t > 0 and abs(residual) > error else 0.0
 
+    def follow_valley(self, sample: Sample) -> None:
+        """Bend the line as the gradients advise, once a straight one has stopped paying: (37)."""
+        t, straight, step = self.position(sample.x), not self.bend.any(), self._step
+        if t <= 0 or (straight and self.lowest() >= CURTAILED):
+            return
+        bend = self._origin.bend(sample) / t**2
+        self.bend = bend - step * (bend @ step) / (step @ step)
+        if straight and self.bend.any():  # the parabola was the straight line's
+            self.curvature = min(self.curvature, -self._slope / (2 * t))
+
     def lowest(self) -> float:
         """The t at the parabola's lowest point."""
         return float(ratio(-self._slope, self.curvature))
@@ -63,9 +75,9 @@ def walk(task: Task, safeguard: Safeguard, origin: Gradients, plan: Plan) -> Ste
     line = Line(origin, step, float(plan.cost_gradient @ step), plan.credit)
     room = np.where(step > 0, task.upper - x, x - task.lower)
     ceiling = 1.0 if plan.credit else max(1.0, float(ratio(room, np.abs(step)).min()))
-    target, rollouts, retreats, last_gain = 1.0, x.size, 0, 0.0
+    target, rollouts, retreats, last_gain = 1.0, origin.price, 0, 0.0
 
-    while (point := safeguard.toward(line.point(target), plan.keep)) is not None:
+    while (point := _next_point(task, safeguard, line, target, plan.keep)) is not None:
         here = safeguard.here
         if here is not origin.centre:
             promise = line.promise(point) - line.promise(here.x)
@@ -77,6 +89,7 @@ def walk(task: Task, safeguard: Safeguard, origin: Gradients, plan: Plan) -> Ste
                 return
         sample = yield from safeguard.step_to(point)
         line.fit(sample)
+        line.follow_valley(sample)
         rollouts, last_gain = rollouts + 1, line.gain(sample) - line.gain(here)
         before, t = line.position(here.x), line.position(sample.x)
         if t <= before:  # it came back from beyond the lowest point
@@ -93,3 +106,13 @@ def walk(task: Task, safeguard: Safeguard, origin: Gradients, plan: Plan) -> Ste
             hidden = line.curvature == 0 and origin.centre.cost_noise > 0
             target = min(line.lowest(), ceiling, 1.0 if hidden else max(1.0, EXTENSION * t))
             last_gain = max(last_gain, line.promise(sample.x) - line.promise(here.x), 0)
+
+
+def _next_point(
+    task: Task, safeguard: Safeguard, line: Line, target: float, keep: Array
+) -> Array | None:
+    """The furthest safe point on the way to `target`. On a bent line, the chord only sizes it."""
+    point = safeguard.toward(line.point(target), keep)
+    if point is None or not line.bend.any():
+        return point
+    return safeguard.toward(np.clip(line.point(line.position(point)), task.lower, task.upper), keep)

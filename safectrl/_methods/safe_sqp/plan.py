@@ -69,7 +69,7 @@ class Planner:
         share = max(1 - rows.share_of(curvature.hessian, self._multipliers), LEAST_SHARE)
         metric = rows.metric(scale)
         multiples = rows.multiples(metric, scale, SIDEWAYS if estimating else 0)
-        gradient = at.cost - share * curvature.diagonal * at.steps / 2
+        gradient = at.cost - share * curvature.diagonal * at.offsets / 2
         reserve = self._reserve(at)
         least = slack * (KEEP_ESTIMATED if estimating else KEEP_PROVED)
         target = np.maximum(least, np.minimum(reserve, MAX_RECOVERY * slack))

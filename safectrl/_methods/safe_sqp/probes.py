@@ -108,11 +108,11 @@ def _scout(task: Task, safeguard: Safeguard, at: Gradients, scale: Array) -> Ste
     size = float(np.median(np.maximum(np.abs(x), 1) / scale) * np.sqrt(x.size))
     level = norm(at.cost * scale) / size or 1.0  # gives a step as long as x is large
     room = np.where(down > 0, task.upper - x, x - task.lower)
-    down = np.where(room > SCOUTING * np.abs(at.steps), down, 0)
+    down = np.where(room > SCOUTING * np.abs(at.offsets), down, 0)
     if not down.any():
         return level
     furthest = size / norm(down / scale) / SCOUTING_CAP
-    step = down * min(SCOUTING / np.abs(down / at.steps).max(), furthest)
+    step = down * min(SCOUTING / np.abs(down / at.offsets).max(), furthest)
     if (point := safeguard.toward(x + step, at.slack / 2)) is None:
         return level
     line = Line(at, step, float(at.cost @ step))
