@@ -146,8 +146,8 @@ class Tube:
             return Baseline(z, read, precision, centres, read[:-1, None], np.zeros_like(misses))
 
         def attempt(boxes: Array) -> tuple[Array, tuple[Array, Array]]:
-            slope, doubt = self._dynamics.slopes(centres, boxes)
-            step = self._through_stages(slope, doubt, _radius(self.mismatch.size))
+            slope, doubt, rest = self._dynamics.changes(centres, boxes)
+            step = self._through_stages(slope, doubt, _radius(self.mismatch.size) + rest)
             errors = read if mixing is None else self._observed(step, mixing, misses, read)
             return step.at_stages(errors[:-1]), (errors, step.after(errors[:-1]))
 
@@ -288,9 +288,9 @@ class Tube:
         rounding = 2 * baseline.precision * (1 if self.model.dt is None else self.model.substeps)
 
         def bound_step(boxes: Array) -> StepBound:
-            slope, doubt = self._dynamics.slopes(centres, baseline.spread + boxes)
+            slope, doubt, rest = self._dynamics.changes(centres, baseline.spread + boxes)
             slope = slope + mismatch.slope.mean(axis=0)
-            step = self._through_stages(slope, doubt + unknown, forcing)
+            step = self._through_stages(slope, doubt + unknown, forcing + rest)
             allowance = rounding * (np.abs(step.transition) @ size + size[: self._n])
             return step._replace(forcing=step.forcing + allowance)
 
@@ -372,7 +372,7 @@ class _Bounded:
     """Each step's function f(x, u), over boxes given as centres and radii (steps, boxes, n + m)."""
 
     def __init__(self, functions: Sequence[Any]) -> None:
-        self._values = derived(functions, _of_one_vector)
+        self._functions, self._values = functions, derived(functions, _of_one_vector)
         self._jacobians = derived(self._values, _differentiate)
         self._value, self._jacobian = map(IntervalFunction, (self._values, self._jacobians))
         everywhere = np.full((len(functions), 1, functions[0].nnz_in()), np.inf)
@@ -392,10 +392,23 @@ class _Bounded:
             low, high = self._sides(self._jacobian(*box), self._value(*box))
         return (low + high) / 2, (high - low) / 2
 
+    def changes(self, centres: Array, radii: Array) -> tuple[Array, Array, Array]:
+        """`slopes`, and a rest (steps, boxes, f). An entry of f that is continuous but has no
+        bound on its slopes, as a root at 0, gets none, and its range as the rest. [16]"""
+        slope, doubt = self.slopes(centres, radii)
+        steep = ~np.isfinite(slope + doubt).all(axis=3)
+        if not steep.any():
+            return slope, doubt, np.zeros(steep.shape)
+        values = self._range(*_box(centres, radii))
+        width = OUTWARDS * (values.high - values.low)[..., 0]
+        steep &= np.isfinite(width) & ~values.jumps[..., None]
+        slope, doubt = (np.where(steep[..., None], 0, part) for part in (slope, doubt))
+        return slope, doubt, np.where(steep, width, 0)
+
     def unevenness(self, centres: Array, moves: Array, radii: Array) -> Array:
         """How far (steps, boxes, f) f(z + move) - f(z) varies as z leaves its box's centre. [9]"""
-        here, there = self.slopes(centres, radii), self.slopes(centres + moves, radii)
-        bound = _times(np.abs(here[0] - there[0]) + here[1] + there[1], radii)
+        here, there = self.changes(centres, radii), self.changes(centres + moves, radii)
+        bound = _times(np.abs(here[0] - there[0]) + here[1] + there[1], radii) + here[2] + there[2]
         if self.affine:  # to within rounding, and everywhere
             return np.asarray(np.fmin(bound, _times(2 * here[1], np.abs(moves))))
         if (radii <= 2 * DOUBLE_PRECISION * np.abs(centres)).all():
@@ -420,6 +433,11 @@ class _Bounded:
         )
 
     @cached_property
+    def _range(self) -> IntervalFunction:
+        """Of f as it was written, in which max(x, 0) is never below 0."""
+        return IntervalFunction(derived(self._functions, _as_written))
+
+    @cached_property
     def _hessian(self) -> IntervalFunction:
         return IntervalFunction(derived(self._jacobians, _differentiate))
 
@@ -438,13 +456,22 @@ def _of_one_vector(function: Any) -> tuple[list[Any], list[Any]]:
     return [z], [value]
 
 
+def _as_written(function: Any) -> tuple[list[Any], list[Any]]:
+    z, n = ca.SX.sym("z", function.nnz_in()), function.nnz_in(0)
+    return [z], [function(z[:n], z[n:])]
+
+
 def _differentiate(function: Any) -> tuple[list[Any], list[Any]]:
     z = ca.SX.sym("z", function.nnz_in())
     return [z], [ca.jacobian(ca.vec(function(z)), z)]
 
 
 def _box(centres: Array, radii: Array) -> tuple[Array, Array]:
-    return np.nextafter(centres - radii, -np.inf), np.nextafter(centres + radii, np.inf)
+    """Rounded outwards. A 0 with no radius is exact, and stays inside the domain of a root."""
+    low, high, exact = centres - radii, centres + radii, (centres == 0) & (radii == 0)
+    return np.nextafter(low, np.where(exact, 0, -np.inf)), np.nextafter(
+        high, np.where(exact, 0, np.inf)
+    )
 
 
 def _ends(z: Array, n: int) -> Array:

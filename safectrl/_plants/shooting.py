@@ -1,6 +1,6 @@
 """Optimal control with a known model, by multiple shooting and IPOPT."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -14,6 +14,8 @@ from safectrl._subproblem.ipopt import QUIET_IPOPT
 
 # An unstable plant magnifies any gap between two steps when the inputs are replayed.
 IPOPT = QUIET_IPOPT | {"ipopt.tol": 1e-10, "ipopt.constr_viol_tol": 1e-11, "ipopt.max_iter": 1000}
+NO_DERIVATIVE = "Invalid_Number_Detected"
+NUDGES = (0.0, 0.1, 1.0)  # of the way from the first guess to mid-range inputs
 MARGIN_KEPT = 0.9  # share of the largest possible margin that a proposed start keeps
 
 
@@ -37,7 +39,22 @@ def solve(plant: Plant, model: Model, margin: float | None = 0.0) -> Solved:
             f"a horizon of {plant.horizon:,} with {plant.substeps:,} substeps is too large for "
             f"IPOPT, which is given {MAX_STEPS:,} steps at most; take fewer steps or substeps"
         )
-    states, inputs = _first_guess(plant)
+    solved = _solve_from(plant, model, margin, *_first_guess(plant))
+    if solved.status != NO_DERIVATIVE:
+        return solved
+    # A root at 0 has no derivative. Where no input can move the state off it, none is needed, and
+    # elsewhere another guess does.
+    folded, guess = _with_constants_folded(model), _first_guess(plant)[1]
+    for share in NUDGES:
+        inputs = guess + share * (_mid_range(plant, guess + 1) - guess)
+        if (solved := _solve_from(plant, folded, margin, _states(model, inputs), inputs)).success:
+            break
+    return solved
+
+
+def _solve_from(
+    plant: Plant, model: Model, margin: float | None, states: Array, inputs: Array
+) -> Solved:
     x = ca.MX.sym("x", states.shape[1], plant.horizon)
     u, kept = ca.MX.sym("u", inputs.shape[1], plant.horizon), ca.MX.sym("margin")
     before = ca.horzcat(model.initial_state, x)
@@ -91,11 +108,34 @@ def _first_guess(plant: Plant) -> tuple[Array, Array]:
     start, true = built(plant).safe_start, built(plant).true
     if start is not None:
         return true.simulate(lambda k, _: start[k])[:2]
-    inputs = np.zeros((plant.horizon, len(plant.inputs)))
+    inputs = _mid_range(plant, np.zeros((plant.horizon, len(plant.inputs))))
+    return np.tile(true.initial_state, (plant.horizon + 1, 1)), inputs
+
+
+def _states(model: Model, inputs: Array) -> Array:
+    return model.simulate(lambda k, _: inputs[k])[0]
+
+
+def _mid_range(plant: Plant, inputs: Array) -> Array:
+    """The `inputs` (horizon, inputs), with each that has a range put in the middle of it."""
+    inputs = inputs.copy()
     for limit, band in zip(plant.limits, built(plant).bands, strict=True):
         if limit.name in plant.inputs and np.isfinite(band).all():
             inputs[:, list(plant.inputs).index(limit.name)] = band.mean(axis=0)
-    return np.tile(true.initial_state, (plant.horizon + 1, 1)), inputs
+    return inputs
+
+
+def _with_constants_folded(model: Model) -> Model:
+    """The model with numbers in place of the states that no input has reached yet."""
+    steps, known = list(model.steps), dict(enumerate(model.initial_state))
+    for k, step in enumerate(model.steps):
+        x, u = ca.SX.sym("x", step.numel_in(0)), ca.SX.sym("u", step.numel_in(1))
+        outputs = step(ca.vertcat(*(ca.SX(known.get(i, x[i])) for i in range(x.numel()))), u)
+        steps[k] = ca.Function("step", [x, u], list(outputs))
+        known = {i: float(v) for i, v in enumerate(ca.vertsplit(outputs[0])) if v.is_constant()}
+        if not known:
+            break
+    return replace(model, steps=steps)
 
 
 def _widths(plant: Plant, u: Array) -> Array:

@@ -41,8 +41,9 @@ def why_no_start(certificate: MismatchCertificate, start: Sample) -> str:
     if entries and entries[best := max(entries, key=entries.__getitem__)] > steps:
         return f"the stated mismatch leaves the tube without a bound. Tighten {best}, {WITHOUT}"
     return (
-        f"the tube has no bound from step {steps} on. The model may jump there, or be too sharply "
-        f"curved or unstable for the stated ranges. Smooth it, search over a Feedback, {WITHOUT}"
+        f"the tube has no bound from step {steps} on. The model may jump there, have no value "
+        "close by, or be too sharply curved or unstable for the stated ranges. Smooth it, take a "
+        f"root as sqrt(maximum(x, 0)), search over a Feedback, {WITHOUT}"
     )
 
 

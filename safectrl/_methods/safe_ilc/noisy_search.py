@@ -156,7 +156,7 @@ class NoisySearch(Search):
         gains = np.array(self._gains[-PATIENCE:])
         if len(gains) >= FAILURES and not np.nan_to_num(gains[-FAILURES:]).any():
             return Outcome.NO_ROOM
-        wanted = CRAWL * self.outlook.target.remains + self.outlook.goal / 2
+        wanted = CRAWL * self._within_reach() + self.outlook.goal / 2 * min(self.outlook.allowed, 1)
         return Outcome.NO_ROOM if len(gains) == PATIENCE and np.nansum(gains) < wanted else None
 
 

@@ -104,10 +104,14 @@ class Programs:
         hessian, gradient = self._objective(path, multipliers, maps[0], scale, setting.fall)
         units, count = scale[self.input_of], int(heeded.sum())
         variables = self._identity(self._d, gradient.size)
+        lower, upper = self._task.lower, self._task.upper
+        if tube is not None:  # a move; the target may lie any number of them away
+            lower = np.maximum(lower, tube.start - self._task.max_step)
+            upper = np.minimum(upper, tube.start + self._task.max_step)
         parts = [
             (self._rows(path, heeded, maps[0]), -(path.values + setting.margin)[heeded]),
-            (variables, np.minimum((self._task.upper - path.point) / units, FARTHEST)),
-            (-variables, np.minimum((path.point - self._task.lower) / units, FARTHEST)),
+            (variables, np.minimum((upper - path.point) / units, FARTHEST)),
+            (-variables, np.minimum((path.point - lower) / units, FARTHEST)),
         ]
         border = np.zeros((count + 2 * self._d, 0))
         if tube is not None:

@@ -117,7 +117,10 @@ class Search:
         if learner.blind:
             learner.expect(target.path.deviations)
         self._target, self._negligible, self._withheld = target, goal, target.multipliers @ margin
-        self.outlook = Outlook(guard, target, margin, learner.scale, self._goal(), self._reach)
+        allowed = self._task.longest_multiple(target.path.point - here.point)
+        self.outlook = Outlook(
+            guard, target, margin, learner.scale, self._goal(), self._reach, sample, allowed
+        )
         progress = self._task.progress
         progress.multipliers = target.multipliers[: sample.constraints.size]
         progress.kkt_residual = self._programs.kkt_residual(here, target.multipliers)
@@ -185,11 +188,15 @@ class Search:
         promised, made, gained = np.reshape(self._moves[-PATIENCE:], (-1, 3)).T
         if len(made) >= 3 and made[-3:].sum() < 0.1 * promised[-3:].sum():
             return Outcome.MISLED
-        wanted = (LAST_CRAWL if self.nearly_done else CRAWL) * self.outlook.target.remains
+        wanted = (LAST_CRAWL if self.nearly_done else CRAWL) * self._within_reach()
         if len(made) < PATIENCE or gained.sum() > wanted:
             return None
         earlier, later = map(np.sum, np.array_split(gained, 2))
         return None if later > 2 * abs(earlier) else Outcome.NO_ROOM
+
+    def _within_reach(self) -> float:
+        """What remains to gain, or the part of it that `max_step` lets one move cover."""
+        return self.outlook.target.remains * min(self.outlook.allowed, 1)
 
     def _probe_points(self) -> Array | None:
         """Random moves of every variable at once, one more than a step has slopes."""
@@ -199,7 +206,7 @@ class Search:
         while len(points) <= self._equations.width:
             move = size * units * self._random.normal(size=units.size)
             outside = (here.point + 2 * move < task.lower) | (here.point + 2 * move > task.upper)
-            path = here.moved(np.where(outside, -move, move)).snapped()
+            path = here.moved(np.where(outside, -move, move)).snapped(self.learner.here)
             if np.mean(path.point == here.point) > 0.5:  # rounding swallows it
                 return None
             if np.abs(path.deviations / scale).max() < 10 * PROBE_SIZE and guard.bound(path).safe:

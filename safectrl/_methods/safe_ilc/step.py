@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safectrl._core.arrays import Array, Mask, ratio
+from safectrl._core.sample import Sample
 from safectrl._methods.safe_ilc.guards import Bound, Guard, depends_on_state
 from safectrl._methods.safe_ilc.merit import HALVINGS, Merit
 from safectrl._methods.safe_ilc.quadratic import Blocks, Programs, Setting, TubeRows
@@ -27,7 +28,8 @@ MEMORY = 0.7  # of the tube's earlier multipliers
 
 @dataclass(frozen=True)
 class Outlook:
-    """What is known before a move. `reach` caps its size, in units of `scale` (n + m,)."""
+    """What is known before a move from `origin`. `reach` caps its size, in units of `scale`
+    (n + m,), and `max_step` allows it the share `allowed` of the way to the target."""
 
     guard: Guard
     target: Target
@@ -35,13 +37,14 @@ class Outlook:
     scale: Array
     goal: float
     reach: float
+    origin: Sample
+    allowed: float
 
     @property
     def share(self) -> float:
-        """How much of the way to the target the reach covers."""
-        return min(
-            float(ratio(self.reach, np.abs(self.target.path.deviations / self.scale).max())), 1
-        )
+        """How much of the way to the target one move may cover."""
+        way = np.abs(self.target.path.deviations / self.scale).max()
+        return min(float(ratio(self.reach, way)), self.allowed, 1)
 
 
 class StepPlanner:
@@ -54,8 +57,7 @@ class StepPlanner:
         """The next rollout, or the last if none is allowed; and the merit that it should lower."""
         guard, here, target = outlook.guard, outlook.guard.here, outlook.target
         if guard.blind:
-            path, none = here.towards(target.path, min(outlook.share, 0.5)), 0 * outlook.margin
-            return self._back_off(guard, path, here), Merit(none, none, none)
+            return self._first_move(outlook)
         blocks, gains = self._blocks(guard, outlook.scale)
         setting, merit = self._setting(
             outlook, self._fit * (gains @ blocks.sizes(target.path.deviations))
@@ -78,8 +80,20 @@ class StepPlanner:
                     break
                 if before is here and not (bound.worst > at_rest.worst / 2).any():
                     break
-        best = self._back_off(guard, best, here) if best.snapped() is not best else best
-        return min(best, self._back_off(guard, path, best), key=merit), merit
+        if best.snapped(outlook.origin) is not best:
+            best = self._back_off(outlook, best, here)
+        return min(best, self._back_off(outlook, path, best), key=merit), merit
+
+    def _first_move(self, outlook: Outlook) -> tuple[Path, Merit]:
+        """A short move towards the target. Beside a root, only a longer one may gain anything."""
+        here, none = outlook.guard.here, 0 * outlook.margin
+        merit, most = Merit(none, none, none), min(outlook.allowed, 0.5)
+        share = min(outlook.share, most)
+        while True:
+            path = here.towards(outlook.target.path, share)
+            if merit(path) < merit(here) or not 0 < share < most:
+                return self._back_off(outlook, path, here), merit
+            share = min(2 * share, most)
 
     def _setting(self, outlook: Outlook, way: Array) -> tuple[Setting, Merit]:
         """Each row keeps room in proportion to the tube of the rest of the `way`. (6)"""
@@ -138,14 +152,15 @@ class StepPlanner:
             bound = guard.bound(path)
         return path, bound
 
-    def _back_off(self, guard: Guard, path: Path, safe: Path) -> Path:
+    def _back_off(self, outlook: Outlook, path: Path, safe: Path) -> Path:
         """The point nearest to `path`, on the way to a `safe` one, that the guard allows."""
-        if (bound := guard.bound(path := path.snapped())).safe:
+        guard, origin = outlook.guard, outlook.origin
+        if (bound := guard.bound(path := path.snapped(origin))).safe:
             return path
         slack, rows = -guard.bound(safe).worst, self._programs.guarded
         for attempt in range(HALVINGS):
             share = _least(ratio(slack, bound.worst + slack), rows) * 0.98 * 0.8**attempt
-            path = safe.towards(path, share).snapped()
+            path = safe.towards(path, share).snapped(origin)
             if (bound := guard.bound(path)).safe:
                 return path
         return safe

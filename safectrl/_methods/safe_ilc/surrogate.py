@@ -19,6 +19,7 @@ from safectrl._core.structure import InputMap
 from safectrl._methods.base import Task
 
 ALIKE = 1e-6  # relative difference up to which a reading is the declared one
+CHORD = 0.25  # of an entry's size; an integrator is erratic close to a root of 0
 
 
 class Equations:
@@ -26,7 +27,7 @@ class Equations:
 
     def __init__(self, task: Task, model: Model, controls: InputMap) -> None:
         self.model, self.controls, self.embed = model, controls, task.embed
-        self.snap, self._implied = task.snap, list(task.implied)
+        self.snap_near, self._implied = task.snap_near, list(task.implied)
         self.bounds = task.lower, task.upper
         self.steps, self.n = len(model.steps), model.initial_state.size
         self.width, self.limits = len(model.names), model.quantities[0].numel_out(0)
@@ -49,6 +50,13 @@ class Equations:
     def errors(self, z: Array) -> Array:
         """What the model missed (steps, n) at each step of a measured rollout."""
         return np.asarray(z[1:, : self.n] - self.move(z[:-1])[0][..., 0])
+
+    def chords(self, z: Array) -> Array:
+        """Slopes (steps, n, n + m) over a long move. At a root of 0, a whole step has no others."""
+        lengths, here = CHORD * np.maximum(np.abs(z).max(axis=0), 1), self.move(z)[0]
+        with np.errstate(all="ignore"):
+            rises = [self.move(z + move)[0] - here for move in np.diag(lengths)]
+            return np.asarray(np.concatenate(rises, axis=2) / lengths)
 
     def outputs(self, z: Array) -> Array:
         return np.hstack([self.quantities(self.ends(z))[0][..., 0], z[1:, : self.n]])
@@ -130,9 +138,9 @@ class Path:
     def moved(self, step: Array) -> "Path":
         return self.surrogate.path(np.clip(self.point + step, *self.equations.bounds))
 
-    def snapped(self) -> "Path":
-        """The nearest that the plant can be given."""
-        point = self.equations.snap(self.point)
+    def snapped(self, origin: Sample) -> "Path":
+        """The nearest that the plant can be given, within `max_step` of `origin`."""
+        point = self.equations.snap_near(origin, self.point)
         return self if np.array_equal(point, self.point) else self.surrogate.path(point)
 
     def towards(self, other: "Path", share: float) -> "Path":
@@ -141,9 +149,10 @@ class Path:
     @cached_property
     def transition(self) -> Array:
         """The derivative (steps, n, n + m) of each next state by z."""
-        return _finite(self._derivatives(self.equations.move_slopes, self.z[:-1])[0]) + (
-            self.surrogate.slopes
-        )
+        slopes = self._derivatives(self.equations.move_slopes, self.z[:-1])[0]
+        if not np.isfinite(slopes).all():
+            slopes = np.where(np.isfinite(slopes), slopes, self.equations.chords(self.z[:-1]))
+        return _finite(slopes) + self.surrogate.slopes
 
     @cached_property
     def normals(self) -> Array:
