@@ -36,7 +36,7 @@ def resume(
         audit = _restore(stored, problem, settings.method, assumptions, count)
         return Scheduler(audit, settings, structure)
 
-    if last.assumptions.as_plain() != assumptions.as_plain():
+    if not last.assumptions.prove_alike(assumptions):
         (scheduler := after(None)).begin(nit)
         return scheduler
     (scheduler := after(last.first)).begin(last.nit, last.caution, last.repeats)
@@ -44,7 +44,7 @@ def resume(
         return scheduler
 
     scheduler = after(last.first)
-    scheduler.phase = replace(last, method=scheduler.method.name)
+    scheduler.phase = replace(last, method=scheduler.method.name, assumptions=assumptions)
     for rollout in stored.rollouts[last.first :]:
         scheduler.audit.inherit(scheduler.audit.log.open(rollout.asked), rollout.verdict)
         if rollout.told:
