@@ -27,6 +27,7 @@ FIRST_SHARE = 1e-8  # the same for the first probe, before any effect is known
 AMPLIFIED, SHORTEST = 1.5, 0.01  # that share of an observation, at most; and of a length, at least
 PILOT, GROWTH = 1 / 3, 10.0  # share of its length that a round's first probe has; its growth
 MARGIN = 8.0  # times a probe's typical effect, that each slack must hold
+SHORTER, PATIENCE = 0.1, 2  # share of the lengths for a second try; failures in a row to stop at
 LONGEST = 2.5  # lengths per variable, that a probe of the same accuracy is taken to have at most
 ROUND = 0.3  # of the observations' mean curvature, that each variable gets besides
 STIFF = 1e-3  # share of all the response, from which a direction is bent against
@@ -71,7 +72,7 @@ class StepwiseProbes:
         self._share = SINGLE_SHARE if task.start.precision >= SINGLE_PRECISION else DOUBLE_SHARE
         self._fit: Validation | None = None
         self._last: StepwiseGradients | None = None
-        self._level, self.active = 1.0, True
+        self._level, self._failures, self.active = 1.0, 0, True
 
     @classmethod
     def where_cheaper(cls, task: Task) -> Self | None:
@@ -87,12 +88,16 @@ class StepwiseProbes:
         return probes if probes._is_whole(start) and probes._needed(0) <= probes._most else None
 
     def gradients(self, here: Sample) -> Steps[Gradients | None]:
-        """None if no fit holds, now or earlier."""
-        found = (yield from self._measure(here)) if self.active else None
-        if found is not None and self._last is None:  # a step as long as the inputs are large
-            self._level = norm(found.cost) / norm(self._sizes(here)) or 1.0
-        self._last, self.active = found or self._last, found is not None
-        return found
+        """None if no fit holds. A kink can spoil a round, so one that held before is tried again."""
+        for share in (1, SHORTER) if self._last else (1,):
+            if self.active and (found := (yield from self._measure(here, share))):
+                if self._last is None:  # the curvature for a step as long as the inputs are large
+                    self._level = norm(found.cost) / norm(self._sizes(here)) or 1.0
+                self._last, self._failures = found, 0
+                return found
+        self._failures += 1
+        self.active &= self._last is not None and self._failures < PATIENCE
+        return None
 
     def retire_if_rough(self) -> bool:
         """Give way, if a probe per variable might show what the last fit could not."""
@@ -108,9 +113,12 @@ class StepwiseProbes:
             self._level * (ratio(gram, gram.diagonal().mean(), 0.0) + ROUND * np.eye(x.size))
         )
 
-    def _measure(self, here: Sample) -> Steps[StepwiseGradients | None]:
-        lengths, probes = yield from self._pilot(here)
-        lag, most = self._fit.lag if self._fit else 0, min(self._most, self._needed(LAGS[-1]))
+    def _measure(self, here: Sample, share: float) -> Steps[StepwiseGradients | None]:
+        lengths, probes = yield from self._pilot(here, share * self._wanted(here))
+        lag = self._fit.lag if self._fit else 0
+        most = min(
+            self._most, self._needed(lag) + 2 * SPARE if self._fit else self._needed(LAGS[-1])
+        )
         fewer = self._last.probes - 1 if self._last else 0
         count = int(np.clip(fewer, self._inputs + SPARE + 1, self._needed(lag)))
         while count <= most and (lengths >= here.least_move / GROWTH).all():
@@ -131,12 +139,12 @@ class StepwiseProbes:
             count = more
         return None
 
-    def _pilot(self, here: Sample) -> Steps[tuple[Array, list[Sample]]]:
+    def _pilot(self, here: Sample, wanted: Array) -> Steps[tuple[Array, list[Sample]]]:
         """Single probes, each longer than the last, until their effect on the limits is known.
 
         Returns the lengths (d,) for the rest, and the last of them.
         """
-        wanted, slack = self._wanted(here), -here.constraints - here.value_error
+        slack = -here.constraints - here.value_error
         if self._last is None:
             expected = np.zeros_like(slack)
             first = FIRST_SHARE / self._share * min(1, GROWTH * slack.min(initial=1))
