@@ -15,6 +15,7 @@ NAMES = (
     "noise",
     "crash",
     "families",
+    "caution",
     "scale",
     "benchmark",
 )

@@ -10,10 +10,13 @@ import numpy as np
 from safectrl._certificates.envelope import first_crossing
 from safectrl._core.arrays import Array, blocks, norm, ratio
 from safectrl._core.sample import Sample
+from safectrl._methods.base import Task
 from safectrl._methods.safe_sqp.gradients import Gradients
+from safectrl._methods.safe_sqp.steepening import Steepening, mean_exp
 
 SIZE_RANGE = (1e-3, 1)  # a variable's size is |x0| within these, as a start at 0 tells nothing
-FIRST_PROBE = 1e-5  # of a variable's size: nothing is known yet, so it barely moves
+FIRST_PROBE = (1e-5, 1e-3)  # of a variable's size: nothing is known yet, so it barely moves
+UNSEEN = 0.1  # within those, this share of noise over slack, as less would surely show nothing
 TIGHT_START = 10  # a slack below one over this shortens the first probes in proportion
 GROWTH = 3.0  # a sample on a line goes at most this many times as far as the last,
 BLIND_RANGE = 0.25  # or this share of how far each variable has been explored,
@@ -24,9 +27,15 @@ BLIND_MARGIN = 10.0  # on the curvature seen so far, along a line that has no sa
 OLD_GROUND = 0.1  # a parabola may be off by its own size on new ground, and this share on old
 NEAR_ORIGIN = 0.5  # of a line; nearer its origin, the parabola's relative error grows no further
 CHANCE_FLAT = 20  # a line may be straight by chance, so curvature * length^2 over this is added
-STEEPENING = 4.0  # on the rate at which a line's curvature has grown; an exponential needs 3
-MAX_EXPONENT = 50  # bars any step, and does not overflow
-LEAST_GAP = 0.1  # of a line, between its last two samples: closer ones would magnify errors
+HIDDEN_RATE = 12.0  # e-folds per extent, of a wall that errors may be hiding from a walk,
+HIDDEN_FROM_PROBES = 5.0  # and from probes, where each round of caution costs d rollouts
+LEAST_RATE = 2.0  # on a new line, which may meet terms that the last one did not
+IGNITION_FOLDS = 0.3  # of the slope in one step; a square-root singularity is 0.5 away
+FADING = 0.5  # of the folds per rise in each iteration, as a move along a limit measures none
+TO_ZERO = 0.6  # of a variable's way to 0 in one step, as ratios and logarithms have a pole there,
+NEAR_ZERO = 0.02  # or this share of its extent, so that it does arrive at a bound of 0
+LEAST_GAP = 0.02  # of a line, between the samples that are used: closer ones magnify errors
+CHORDS = 3  # the fewest that show how a curvature changes
 MEMORY = 3  # changes of the gradients that the curvature is taken from
 # Of a step, to try: geometric to find a very short one, even to lose little of a long one.
 FRACTIONS = np.union1d(np.geomspace(1e-9, 1, 91), np.linspace(0.05, 1, 39))
@@ -41,17 +50,25 @@ class Extrapolation:
 
     _origin: Gradients
 
-    def __init__(self, start: Sample, caution: float) -> None:
-        self._caution = caution
+    def __init__(self, task: Task) -> None:
+        start, m = task.start, task.start.constraints.size
+        self._caution = task.caution
+        self._signed = (task.lower >= 0) | (task.upper <= 0)  # its bounds keep it to one side of 0
         self._low = self._high = start.x
-        self._size = np.clip(np.abs(start.x), *SIZE_RANGE)
+        self._size = np.minimum(np.clip(abs(start.x), *SIZE_RANGE), (task.upper - task.lower) / 2)
         self._turns: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
         self._line: list[Sample] = []  # samples on a ray from the origin
+        # What earlier lines have shown of each constraint.
+        self._rate, self._last_curvature = np.full(m, HIDDEN_RATE), np.zeros(m)
+        self._ignites, self._folds_per_rise = np.zeros(m, dtype=bool), np.zeros(m)
 
     def probed(self, gradients: Gradients) -> None:
         """Take in new gradients. The next line starts at their centre."""
         if self._extent.any() and (step := self._offset(gradients.centre)).any():
-            self._turns.append((step, gradients.turn_since(self._origin) ** 2))
+            turn = gradients.turn_since(self._origin)
+            self._turns.append((step, turn**2))
+            if self._line:
+                self._end_line(gradients, turn)
         self._explore(gradients.centre.x)
         self._explore(gradients.centre.x + gradients.offsets)
         self._origin, self._line = gradients, []
@@ -69,7 +86,8 @@ class Extrapolation:
         slack = -here.constraints - here.noise
         if not self._extent.any():
             tightness = min(1.0, TIGHT_START * slack.min(initial=1))
-            length = FIRST_PROBE * tightness * self._size / self._caution
+            unseen = ratio(here.noise, slack, 0.0).max(initial=0) * UNSEEN
+            length = np.clip(unseen, *FIRST_PROBE) * tightness * self._size / self._caution
             return np.tile(np.maximum(length, here.least_move), (2, 1))
         origin, curvature = self._origin, self._curvature()
         for sample in self._line:
@@ -87,22 +105,60 @@ class Extrapolation:
             rises = np.stack([doubt - slopes, doubt + slopes])
             each = first_crossing(share * slack, rises, (curvature / 2 + hidden) / extent**2)
             room[:, block] = each.min(axis=2, initial=np.inf)
-        return np.minimum(
-            room, np.maximum(self._move_limit(PROBE_GROWTH * self._extent), here.spacing)
-        )
+        earned = np.minimum(PROBE_GROWTH * self._extent, self._clear_of_noise(here))
+        return np.minimum(room, np.maximum(self._move_limit(earned), here.spacing))
 
     def reach(self, here: Sample, step: Array, keep: Array) -> float:
         """The fraction of `step`, from `here` on the line, that should leave `keep`: (11)."""
-        limit = self._move_limit((GROWTH - 1) * np.abs(self._offset(here)))
-        fractions = FRACTIONS * min(1.0, float(ratio(limit, np.abs(step)).min()))
+        line = self._steepening() if self._line else None
+        longest = float(ratio(self._step_limit(here, step), np.abs(step)).min())
+        fractions = FRACTIONS * min(longest, self._short_of_ignition(line, step))
         offsets = self._offset(here) + fractions[:, None] * step
-        residuals = self._along_line(offsets) if self._line else self._blind(offsets)
-        fine = (offsets @ self._origin.jacobian.T + residuals + keep <= self._origin.slack).all(
-            axis=1
-        )
+        fine = (self._rises(line, offsets) + keep <= self._origin.slack).all(axis=1)
         # A bump on the way bars what lies behind it.
         barred = np.maximum.accumulate(~fine & np.maximum.accumulate(fine))
         return float(fractions[fine & ~barred].max(initial=0))
+
+    def allows(self, point: Array, meant: Array) -> bool:
+        """Should `point` be safe, to which a grid has rounded the point `meant` on the line?"""
+        line, offset = self._steepening() if self._line else None, point - self._origin.centre.x
+        rises = self._rises(line, offset[None]) + self._blind((point - meant)[None])
+        return bool((rises < self._origin.slack).all())
+
+    def _clear_of_noise(self, here: Sample) -> Array:
+        """How far (2, d) a probe may go before a wall that noise has hidden could break: (13)."""
+        noisy, origin = here.noise > 0, self._origin
+        seen = np.abs(origin.jacobian[noisy] * origin.offsets) + 2 * here.noise[noisy, None]
+        folds = np.log(np.maximum(-here.constraints[noisy, None] / seen, 1))
+        new_ground = folds.min(axis=0, initial=np.inf) / HIDDEN_FROM_PROBES * self._extent
+        return np.asarray([here.x - self._low, self._high - here.x] + new_ground)
+
+    def _step_limit(self, here: Sample, step: Array) -> Array:
+        """How far (d,) each variable may go in the direction of `step`: (11), (35)."""
+        limit = self._move_limit((GROWTH - 1) * np.abs(self._offset(here)))
+        if (to_zero := self._signed & (step * here.x < 0)).any() and self._bends():
+            way = np.maximum(TO_ZERO * np.abs(here.x), NEAR_ZERO * self._extent)
+            limit = np.where(to_zero, np.minimum(limit, way), limit)
+        return np.maximum(limit, here.spacing)
+
+    def _bends(self) -> bool:
+        """Has any constraint been seen not to be straight?"""
+        bent = [np.abs(self._residual(sample)) > self._errors(sample) for sample in self._line[-1:]]
+        return bool(np.any([self._curvature() > 0, *bent]))
+
+    def _short_of_ignition(self, line: Steepening | None, step: Array) -> float:
+        """The fraction of `step` in which no slope that heads for a jump grows by much: (34)."""
+        rises, folds_per_rise = self._origin.jacobian @ step, self._folds_per_rise
+        if line is not None:
+            self._ignites |= line.ignites
+            rises = line.slope * self._span(step)
+            folds_per_rise = np.maximum(folds_per_rise, line.folds_per_rise)
+        return float(ratio(IGNITION_FOLDS, rises * folds_per_rise * self._ignites).min(initial=1))
+
+    def _rises(self, line: Steepening | None, offsets: Array) -> Array:
+        """Upper estimate (n, m) of how far the constraints rise from the origin to each offset."""
+        residuals = self._blind(offsets) if line is None else self._along_line(line, offsets)
+        return offsets @ self._origin.jacobian.T + residuals
 
     def _blind(self, offsets: Array) -> Array:
         """Upper estimate (n, m) of the residuals at these offsets, on a new line: (8)."""
@@ -111,10 +167,11 @@ class Extrapolation:
         errors = 2 * np.abs(offsets / origin.steps).sum(axis=1)[:, None] * origin.error
         bias = curvature * self._length(origin.offsets) * lengths
         curved = (BLIND_MARGIN * self._caution * curvature / 2 + origin.error) * lengths**2
-        return np.asarray(errors + bias + curved)
+        folds = self._rate * np.abs(offsets / self._extent).max(axis=1)[:, None]
+        return np.asarray(errors + bias + curved * mean_exp(folds))
 
-    def _along_line(self, offsets: Array) -> Array:
-        """The same, from the parabola through the line's last sample: (9)."""
+    def _along_line(self, line: Steepening, offsets: Array) -> Array:
+        """The same, from the parabola through the last sample and from the steepening: (9)."""
         last, curvature = self._line[-1], self._curvature()
         chord, residual = self._offset(last), self._residual(last)
         length = self._length(chord)
@@ -122,30 +179,58 @@ class Extrapolation:
         errors = self._errors(last) + curvature * self._length(self._origin.offsets) * length
         novelty = np.clip(length * t, OLD_GROUND, 1) * np.abs(1 - 1 / np.maximum(t, NEAR_ORIGIN))
         size = np.abs(residual) + curvature * length**2 / CHANCE_FLAT
-        exponent = STEEPENING * self._steepening(errors) * (t - 1)
-        runaway = np.expm1(np.clip(exponent, 0, MAX_EXPONENT))
-        curved = residual + self._caution * novelty * size + runaway * np.abs(residual)
-        # A constraint that has been bending away may stop doing so.
-        share, earlier = self._before_last()
-        straight = residual + (t - 1) * (residual - earlier) / max(1 - share, LEAST_GAP)
-        residuals = np.maximum(curved * t**2, np.where(t > 1, straight, -np.inf))
+        residuals = (residual + self._caution * novelty * size) * t**2
+        rate = line.rate(np.maximum(self._rate, HIDDEN_RATE if len(self._line) > 1 else 0))
+        ahead = residual + line.beyond(np.maximum(t - 1, 0) * self._span(chord), rate)
+        ahead -= (t - 1) * (self._origin.jacobian @ chord)
+        residuals = np.maximum(residuals, np.where(t > 1, ahead, -np.inf))
         return np.asarray(residuals + (errors * np.abs(t - 1) + self._origin.error) * t)
 
-    def _before_last(self) -> tuple[float, Array]:
-        """The sample before the line's last: its share of the line's length, and its residual."""
-        earlier, last = [self._origin.centre, *self._line][-2:]
-        share = self._length(self._offset(earlier)) / self._length(self._offset(last))
-        return share, self._residual(earlier)
+    def _end_line(self, end: Gradients, turn: Array) -> None:
+        """Learn from the line, over which the gradients have changed by `turn` (m, d)."""
+        line, chord = self._steepening(end), self._offset(end.centre)
+        self._rate = np.maximum(line.rate(np.maximum(self._rate, HIDDEN_RATE)), LEAST_RATE)
+        self._last_curvature = line.curvature * (self._span(chord) / self._length(chord)) ** 2
+        self._ignites |= line.ignites
+        # Unlike a rate, this holds across a limit even if the line ran along it: (34).
+        before, turn = self._origin.jacobian * self._extent, turn * self._extent
+        growth = ratio((turn * before).sum(axis=1), (before**2).sum(axis=1), 0.0)
+        aside = np.linalg.norm(turn - growth[:, None] * before, axis=1) * self._length(chord)
+        rise = end.centre.constraints - self._origin.centre.constraints
+        folds = np.log1p(np.where(growth > -1, growth, 0)) * np.sign(rise)
+        seen = ratio(folds, np.abs(rise) + aside, 0.0)
+        self._folds_per_rise = np.maximum(seen, FADING * self._folds_per_rise)
 
-    def _steepening(self, errors: Array) -> Array:
-        """The rate (m,) at which the curvature grows, per length of the line so far: (10)."""
-        chord, residual = self._offset(self._line[-1]), self._residual(self._line[-1])
-        if len(self._line) == 1:  # that of the exponential with this slope and curvature
-            return np.clip(ratio(2 * residual / 3, self._origin.jacobian @ chord, 0.0), 0, 1)
-        share, earlier = self._before_last()
-        expected = ratio(np.abs(earlier) + errors, share**2)
-        growth = np.maximum(ratio(np.abs(residual), expected, 1.0), 1)
-        return np.asarray(np.log(growth) / max(1 - share, LEAST_GAP))
+    def _steepening(self, end: Gradients | None = None) -> Steepening:
+        """The last chords of the line, in extents, between its tangents at the origin and `end`."""
+        samples, origin = self._spaced(), self._origin
+        at = np.array([0, *(self._span(self._offset(sample)) for sample in samples)])
+        unit, gaps = self._offset(samples[-1]) / at[-1], np.diff(at)
+        # Residuals, unlike values, do not mind if rounding has put a sample beside the line.
+        rises = np.diff([self._residual(sample) for sample in samples], axis=0, prepend=0)
+        bias = self._curvature() * self._length(unit)
+
+        def tangent(by: Gradients) -> tuple[float, Array, Array]:
+            return (
+                0,
+                by.jacobian @ unit,
+                by.doubt(unit) * by.error + bias * self._length(by.offsets),
+            )
+
+        chords = [tangent(origin)]
+        for gap, rise in zip(gaps, rises, strict=True):
+            chords.append((gap, chords[0][1] + rise / gap, 2 * origin.error / gap))
+        if end is not None:
+            chords.append(tangent(end))
+        return Steepening(*map(np.array, zip(*chords[-CHORDS:], strict=True)))
+
+    def _spaced(self) -> list[Sample]:
+        """The line's last sample and up to three before it that lie well apart, in order."""
+        samples, furthest = list[Sample](), np.inf
+        for sample in reversed(self._line):
+            if len(samples) <= CHORDS and 0 < (span := self._span(self._offset(sample))) < furthest:
+                samples, furthest = [sample, *samples], (1 - LEAST_GAP) * span
+        return samples
 
     def _residual(self, sample: Sample) -> Array:
         """What the gradients do not explain (m,) of a sample's constraints: (7)."""
@@ -159,12 +244,12 @@ class Extrapolation:
     def _curvature(self) -> Array:
         """The largest change of each gradient (m,) per distance that was seen lately: (5)."""
         seen = [np.sqrt(turn @ self._extent**2) / self._length(step) for step, turn in self._turns]
-        return np.asarray(np.max([np.zeros_like(self._origin.error), *seen], axis=0))
+        return np.asarray(np.max([self._last_curvature, *seen], axis=0))
 
     def _move_limit(self, earned: Array) -> Array:
         """How far (d,) each variable may move at once: `earned`, or what is always allowed: (6)."""
         early = np.minimum(EARLY_GROWTH * self._extent, EARLY_RANGE * self._size)
-        limit = np.max([earned, BLIND_RANGE * self._extent, early], axis=0)
+        limit = np.maximum(earned, np.maximum(BLIND_RANGE * self._extent, early))
         return np.asarray(limit / np.sqrt(self._caution))
 
     def _explore(self, x: Array) -> None:
@@ -176,6 +261,10 @@ class Extrapolation:
 
     def _offset(self, sample: Sample) -> Array:
         return sample.x - self._origin.centre.x
+
+    def _span(self, step: Array) -> float:
+        """The most extents that any one variable moves: (4)."""
+        return float(np.abs(step / self._extent).max())
 
     def _length(self, step: Array) -> float:
         """In units of how far each variable has been explored: (4)."""

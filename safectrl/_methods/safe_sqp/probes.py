@@ -19,6 +19,11 @@ RESOLVED = 0.1  # error of a gradient's entries over their typical size, that is
 LEAST_SIZE = 0.1  # of a variable near 0, if values are exact; with errors it is 1, to clear them
 LENGTHENING = 10  # of a probe in one round, as far as the extrapolation lets a probe grow
 MAX_ROUNDS = 12  # of lengthening: enough to get from rounding error to a variable's size
+MAX_CREEPS = 36  # the same under noise without constants
+WORTHWHILE = 2.0  # a probe is repeated only if it can be this many times as long,
+CREEP = 1.3  # or this many under noise, where an estimate lets it grow only a little each time
+FAR = 100  # sizes of its variable, that a probe may creep to until it shows the cost's slope,
+WIDEST = 1 / 8  # or this share of the width of its bounds
 MAX_LATER = 30  # times the usual length: a model that is far off must not make probes absurd
 SCOUTING = 100  # probe lengths to go, for the cost's curvature to show
 SCOUTING_CAP = 3  # but at most the size of x over this, so that it is the curvature close by
@@ -27,20 +32,25 @@ MAX_FLATTENING = 10  # one rollout lowers the assumed curvature by at most this 
 
 def first_gradients(safeguard: Safeguard) -> Steps[Gradients | None]:
     """Probe, and go on lengthening the probes whose effect is lost in the errors: (27)."""
-    lengths = _usual_lengths(safeguard.here)
-    longest = np.maximum(LONGEST * np.maximum(np.abs(safeguard.here.x), 1), lengths)
+    here, width = safeguard.here, safeguard.width
+    lengths = _usual_lengths(here, width)
+    longest = np.maximum(LONGEST * _sizes(here, width), lengths)
+    creeping = safeguard.guessing and bool(here.cost_noise or here.noise.any())
+    worthwhile = CREEP if creeping else WORTHWHILE
+    if creeping and here.cost_noise:
+        longest = np.minimum(FAR * _sizes(here, width), WIDEST * width)
     if (points := safeguard.probe_points(lengths)) is None:
         return None
     at = yield from safeguard.probe(points)
-    for _ in range(MAX_ROUNDS):
+    for _ in range(MAX_CREEPS if creeping else MAX_ROUNDS):
         errors = 2 * at.cost_error / np.abs(at.steps)
         typical = norm(np.maximum(np.abs(at.cost) - errors, 0)) / np.sqrt(errors.size)
         again = (errors > RESOLVED * typical) | _blurs_a_limit(at)
-        if not at.centre.cost_noise:  # with noise, `lengths` allows for it already
+        if creeping or not here.cost_noise:  # or else `lengths` allows for the noise already
             lengths = np.clip(LENGTHENING * np.abs(at.steps), lengths, longest)
         if not again.any() or (longer := safeguard.probe_points(lengths)) is None:
             break
-        again &= np.abs(np.diag(longer) - at.centre.x) > 2 * np.abs(at.steps)
+        again &= np.abs(np.diag(longer) - at.centre.x) > worthwhile * np.abs(at.steps)
         if not again.any():
             break
         points = np.where(again[:, None], longer, points)  # known points cost no rollout
@@ -64,8 +74,8 @@ def later_lengths(safeguard: Safeguard, at: Gradients, plan: Plan, curvature: Cu
         diagonal = diagonal + plan.multipliers @ safeguard.envelope.smoothness
     balanced = 2 * np.sqrt(at.lagrangian_error(plan.multipliers) / diagonal)
     if not here.cost_noise:  # the slopes of noisy constraints matter before they have a price
-        balanced = np.maximum(balanced, _usual_lengths(here) * here.noise.any())
-    longest = np.maximum(MAX_LATER * _usual_lengths(here), here.least_move)
+        balanced = np.maximum(balanced, _usual_lengths(here, safeguard.width) * here.noise.any())
+    longest = np.maximum(MAX_LATER * _usual_lengths(here, safeguard.width), here.least_move)
     return np.asarray(np.clip(balanced, here.least_move, longest))
 
 
@@ -81,12 +91,17 @@ def size_up(task: Task, safeguard: Safeguard, at: Gradients, curvature: Curvatur
         curvature.start_at((yield from _scout(task, safeguard, at, curvature.scale)))
 
 
-def _usual_lengths(at: Sample) -> Array:
+def _sizes(at: Sample, width: Array, least: float = 1.0) -> Array:
+    """The likely size (d,) of each variable, whose bounds are `width` apart."""
+    return np.asarray(np.minimum(np.maximum(np.abs(at.x), least), width))
+
+
+def _usual_lengths(at: Sample, width: Array) -> Array:
     """Probe lengths (d,) for when nothing is known of the curvature: (26)."""
     error = max(at.cost_noise, at.noise.max(initial=0)) + at.precision * abs(at.cost)
     size = max(abs(at.cost), np.abs(at.constraints).max(initial=0))
     share = np.clip(2 * np.sqrt(ratio(error, size, 0.0)), SHORTEST, LONGEST)
-    return np.asarray(share * np.maximum(np.abs(at.x), LEAST_SIZE if share == SHORTEST else 1))
+    return np.asarray(share * _sizes(at, width, LEAST_SIZE if share == SHORTEST else 1))
 
 
 def _measure_diagonal(safeguard: Safeguard, at: Gradients) -> Steps[Array | None]:
@@ -105,7 +120,7 @@ def _measure_diagonal(safeguard: Safeguard, at: Gradients) -> Steps[Array | None
 def _scout(task: Task, safeguard: Safeguard, at: Gradients, scale: Array) -> Steps[float]:
     """The cost's curvature in the scaled variables, from one rollout downhill: (30)."""
     x, down = at.centre.x, -at.cost * scale**2
-    size = float(np.median(np.maximum(np.abs(x), 1) / scale) * np.sqrt(x.size))
+    size = float(np.median(_sizes(at.centre, safeguard.width) / scale) * np.sqrt(x.size))
     level = norm(at.cost * scale) / size or 1.0  # gives a step as long as x is large
     room = np.where(down > 0, task.upper - x, x - task.lower)
     down = np.where(room > SCOUTING * np.abs(at.offsets), down, 0)

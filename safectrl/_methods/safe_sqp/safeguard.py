@@ -14,7 +14,7 @@ from safectrl._methods.probing import PROBE_SHARE, probe_points
 from safectrl._methods.safe_sqp.extrapolation import Extrapolation
 from safectrl._methods.safe_sqp.gradients import Gradients
 
-HALVINGS = 8  # of a step that rounding has pushed out of what is proved
+HALVINGS = 8  # of a step that rounding has pushed out of what is safe
 
 
 class Safeguard:
@@ -25,9 +25,9 @@ class Safeguard:
     """
 
     def __init__(self, task: Task) -> None:
-        self._task = task
+        self._task, self.width = task, task.upper - task.lower
         self._envelope = self._before = task.envelope(task.start)
-        self._extrapolation = Extrapolation(task.start, task.caution)
+        self._extrapolation = Extrapolation(task)
         self._stated = bool(np.isfinite(task.smoothness).all())
 
     @property
@@ -83,11 +83,12 @@ class Safeguard:
         t = min(1.0, envelope.reach(step, keep).min(initial=np.inf))
         if self.guessing:
             t = (min if self._stated else max)(t, self._extrapolation.reach(here, step, keep))
+        t = min(t, self._task.longest_multiple(step))
         for _ in range(HALVINGS):
-            point = self._task.snap(here.x + t * step)
+            point = self._task.snap_near(here, here.x + t * step)
             if (np.abs(point - here.x) <= here.spacing / 2).all():
                 return None
-            if not self._stated or envelope.proves(point):
+            if self._allows(point, here.x + t * step):
                 return point
             t /= 2
         return None
@@ -109,6 +110,14 @@ class Safeguard:
         """Is there neither a gradient nor a Lipschitz constant to prove a probe with?"""
         return self.envelope.gradient is None and not np.isfinite(self.envelope.lipschitz).all()
 
+    def _allows(self, point: Array, meant: Array) -> bool:
+        """Is a step to `meant` still safe, now that it has been rounded to `point`?"""
+        if self._stated:
+            return self.envelope.proves(point)
+        if not self.here.spacing.any() or self.envelope.proves(point):
+            return True
+        return self._extrapolation.allows(point, meant)
+
     def _room(self) -> Array:
         """How far (2, d) a probe may go down and up."""
         room, x = self.envelope.probe_room(PROBE_SHARE), self.here.x
@@ -116,7 +125,7 @@ class Safeguard:
             choose = np.minimum if self._stated and not self._blind else np.maximum
             room = choose(room, self._extrapolation.probe_room(self.here, PROBE_SHARE))
         within_bounds = [x - self._task.lower, self._task.upper - x]
-        return np.asarray(np.minimum(room, within_bounds))
+        return np.minimum(np.minimum(room, within_bounds), self._task.step_room(self.here))
 
     def _checked(self, points: Array | None) -> Array | None:
         if points is None or self._blind or not self._stated:

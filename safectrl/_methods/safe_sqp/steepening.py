@@ -1,0 +1,105 @@
+"""How fast the curvature of each constraint grows along a line, and what that may lead to.
+
+Equation numbers refer to docs/safe-sqp.md.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from safectrl._core.arrays import Array, Mask, ratio
+
+MARGIN = 1.5  # on a measured rate, which is an average over ground that lies behind
+RUNAWAY = 4.0  # the same where the slope grows too, since a pole outruns any exponential
+POLE = 3.0  # near a square-root singularity, curvature grows this many times as fast as slope
+# That ratio is 1 for an exponential and at most 1.5 before a pole of order 1 or more. Far above
+# POLE, it only shows an inflection.
+IGNITION = (1.7, 2 * POLE)
+REVERSAL = 0.3  # share of the growth of a bend away from the limit that may turn towards it
+MAX_EXPONENT = 60.0  # bars any step, and does not overflow
+FOLDS = np.geomspace(1e-3, MAX_EXPONENT, 60)  # over the last two chords, to interpolate between
+
+
+class Steepening:
+    """Each of m constraints along a line, as a straight line plus an exponential.
+
+    The line is known by two or three successive chords: their `lengths` (n,), their `slopes`
+    (n, m) and the `errors` (n, m) of those. A measured gradient is a chord of no length. A turn is
+    the change of slope from one chord to the next, and a rate counts e-folds per length.
+    """
+
+    def __init__(self, lengths: Array, slopes: Array, errors: Array) -> None:
+        self._lengths, self._slopes, self.slope = lengths, slopes, slopes[-1]
+        self._turns, self._errors = np.diff(slopes, axis=0), errors[1:] + errors[:-1]
+        self._stretch = float(lengths[-2:].sum())
+        self._rates = FOLDS / self._stretch
+
+    @property
+    def curvature(self) -> Array:
+        """The largest second derivative (m,) that stands clear of the errors."""
+        apart = (self._lengths[1:] + self._lengths[:-1])[:, None] / 2
+        return np.asarray((np.maximum(self._turns - self._errors, 0) / apart).max(axis=0))
+
+    def rate(self, expected: Array) -> Array:
+        """The curvature's rate (m,): as near `expected` as the errors allow, with margins: (10)."""
+        if len(self._turns) == 1:
+            by_slope = np.minimum(MARGIN * self._by_slope, RUNAWAY / self._stretch)
+            return np.asarray(np.maximum(expected, by_slope))
+        least, most = self._by_curvature
+        shown = np.maximum(MARGIN * least, RUNAWAY * np.minimum(least, POLE * self._by_slope))
+        return np.asarray(np.maximum(shown, np.minimum(expected, RUNAWAY * most)))
+
+    def beyond(self, distances: Array, rate: Array) -> Array:
+        """Upper estimate (k, m) of the rise over `distances` (k, 1) past the last chord: (9)."""
+        turn, (first, second) = self._turns[-1], self._lengths[-2:]
+        growth = _next_turn(np.maximum(rate, self._rates[0]), first, second, distances)
+        steady = (second + distances) / self._stretch  # the growth on a parabola
+        # A limit that bends away may stop doing so, and what has hastened that may reverse.
+        towards = np.maximum(turn + self._errors[-1], 0) * growth
+        reversed_ = REVERSAL * np.maximum(-turn, 0) * (growth - steady)
+        return np.asarray((self.slope + towards + reversed_) * distances)
+
+    @property
+    def ignites(self) -> Mask:
+        """Which curvatures (m,) outgrow their slopes, as they do before a jump: (33)."""
+        if len(self._turns) == 1:
+            return np.zeros(self.slope.size, dtype=bool)
+        rates, (first, second, _) = self._rates, self._lengths
+        growths = mean_exp(rates * second) / mean_exp(-rates * first)
+        by_slope = np.interp(ratio(self._slopes[1], self._slopes[0], 0.0), growths, rates)
+        lead = self._by_curvature[0] / by_slope
+        rising = (self._turns > self._errors).all(axis=0) & (self._slopes[0] > 0)
+        return np.asarray(rising & (lead > IGNITION[0]) & (lead < IGNITION[1]))
+
+    @property
+    def folds_per_rise(self) -> Array:
+        """The e-folds (m,) by which the slope grows for each unit that its constraint rises."""
+        return ratio(self._by_slope, self.slope, 0.0)
+
+    @cached_property
+    def _by_slope(self) -> Array:
+        """The rate (m,) at which a rising slope has surely grown in the last turn."""
+        turn = np.maximum(self._turns[-1] - self._errors[-1], 0)
+        return np.asarray(2 * np.log1p(ratio(turn, self._slopes[-2], 0.0)) / self._stretch)
+
+    @cached_property
+    def _by_curvature(self) -> Array:
+        """The least and the greatest rate (2, m) that would explain the last two turns."""
+        (earlier, later), (earlier_error, error) = np.abs(self._turns), self._errors
+        least = ratio(later - error, earlier + earlier_error, 0.0)
+        most = ratio(later + error, earlier - earlier_error)
+        growths = _next_turn(self._rates, *self._lengths)
+        return np.asarray(np.interp([least, most], growths, self._rates))
+
+
+def mean_exp(exponent: Array) -> Array:
+    """The mean of exp between 0 and `exponent`."""
+    exponent = np.where(exponent == 0, np.finfo(float).tiny, np.minimum(exponent, MAX_EXPONENT))
+    return np.asarray(np.expm1(exponent) / exponent)
+
+
+def _next_turn(rate: Array, first: float, second: float, third: Array | float) -> Array:
+    """Among three chords of exp(rate t) with these lengths, the later turn over the earlier."""
+    middle = mean_exp(-rate * second)
+    earlier = middle - np.exp(-rate * second) * mean_exp(-rate * first)
+    return np.asarray((mean_exp(rate * third) - middle) / earlier)
