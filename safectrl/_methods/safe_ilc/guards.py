@@ -56,7 +56,8 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Forecast:
-    """How far (steps, outputs) the readings lay from a prediction, and how far `noise` explains."""
+    """How far (2, steps, outputs) the readings lay from a prediction, and how far `noise` explains:
+    at each step, and in the mean over the steps around it."""
 
     planned: Array
     misses: Array
@@ -167,16 +168,15 @@ class NoisyGuard(UnprovedGuard):
         super().__init__(here, not forecasts, scale, noise, caution)
         if self.blind:
             return
-        self.doubt = np.broadcast_to(prior, here.transition.shape)
+        self.doubt, forecasts = np.broadcast_to(prior, here.transition.shape), forecasts[-RECALLED:]
         moves = np.dstack([np.abs(one.planned[:-1]) for one in forecasts])
         shapes = self._shape(here, prior @ moves)
-        misses, errors = (
-            np.dstack(x) for x in zip(*((f.misses, f.noise) for f in forecasts), strict=True)
-        )
-        seen = ratio(np.maximum(np.abs(misses) - errors, 0), shapes, 0.0).max(axis=0)
-        hidden = ratio(HIDDEN * errors, shapes).min(axis=(0, 2))
+        misses = np.stack([one.misses for one in forecasts], axis=-1)
+        errors = np.stack([one.noise for one in forecasts], axis=-1)
+        seen = ratio(np.maximum(np.abs(misses) - errors, 0), shapes, 0.0).max(axis=(0, 1))
+        hidden = ratio(HIDDEN * errors, shapes).min(axis=(0, 1, 3))
         seen[:, :-FORETOLD] *= OLDER
-        self._shares = np.maximum(seen[:, -RECALLED:].max(axis=1), np.minimum(hidden, 1))
+        self._shares = np.maximum(seen.max(axis=1), np.minimum(hidden, 1))
         self._longest = max(self._size(one.planned) for one in forecasts)
 
     def radii(self, forcing: Array) -> Array:

@@ -11,7 +11,7 @@ from safectrl._methods.base import Task
 from safectrl._methods.safe_ilc.filtering import Filter
 from safectrl._methods.safe_ilc.guards import FORETOLD, Evidence, Forecast
 from safectrl._methods.safe_ilc.slopes import Pair, Rollout, SharedFit, local_slopes, ridge
-from safectrl._methods.safe_ilc.surrogate import Equations, Path, Surrogate, slopes_of
+from safectrl._methods.safe_ilc.surrogate import Equations, Surrogate, slopes_of
 
 EARLIEST, LATEST = 3, 12  # pairs of rollouts that are learnt from, besides one round of probes
 PRIOR = 0.3  # of a state's rate of change: what each entry of z may add to it, unknown to the model
@@ -170,10 +170,8 @@ class FilteringLearner(Learner):
     def seen_slopes(self) -> dict[str, dict[str, list[float]]]:
         return {}  # a mean over the rollout is no range to state
 
-    def compare(self, sample: Sample, path: Path, noise: Array) -> None:
-        """Note how far a rollout lay from the `path` that was expected."""
-        misses = self._equations.outputs(self._read(sample).z) - path.outputs
-        self.forecasts = [*self.forecasts, Forecast(path.deviations, misses, noise)][-4 * LATEST :]
+    def outputs(self, sample: Sample) -> Array:
+        return self._equations.outputs(self._read(sample).z)
 
     def _fit(self) -> None:
         here, kept, sensors = self._rollout, self._rollouts, self._sensors

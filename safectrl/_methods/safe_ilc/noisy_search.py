@@ -119,8 +119,8 @@ class NoisySearch(Search):
         accepted = shortfall < promised and self._has_room(sample)
         self._gains.append(origin.cost - sample.cost if accepted else np.nan)
         if isinstance(learner, FilteringLearner):
-            noise = self._variation.scatter(origin.repeats, sample.repeats) + self._variation.true
-            learner.compare(sample, path, noise)
+            outputs, repeats = learner.outputs(sample), (origin.repeats, sample.repeats)
+            learner.forecasts.append(self._variation.forecast(path, outputs, *repeats))
         self._learn(sample, path, accepted, shortfall < 0.75 * promised, shortfall < promised)
 
     def _repeated(self, point: Array, origin: Sample) -> Steps[Sample]:

@@ -1,7 +1,7 @@
 """The surrogate's own optimum, by sequential quadratic programs. It says how much is left to gain,
 which limits are dear, and whether the search has converged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from safectrl._methods.safe_ilc.surrogate import Path
 ITERATIONS = 40
 SETTLED = 1e-3  # of the gain so far: an iteration that promises less is the last
 PENALTY = 1.5  # times a row's multiplier
+TOO_GOOD = 10.0  # times the promised fall of the cost
 ELSEWHERE = 0.1  # of a limit's dearest penalty, which breaking it costs at any other step
 
 
@@ -32,15 +33,12 @@ def find_target(
     """Each row keeps its `margin`. A gain below `goal` is of no account."""
     none = np.zeros_like(margin)
     path, multipliers, fall, settled = here, none, float(np.abs(here.costs).sum()) or 1.0, False
-    # A limit that has no price yet must still stop a model whose cost falls as it runs away.
-    ranges = np.ptp(here.outputs, axis=0) + np.abs(here.outputs).max(axis=0) / 10
-    ceiling = np.abs(here.values) + ranges[here.equations.rows.limit]
 
     def penalised(prices: Array) -> Merit:
         limits, dearest = here.equations.rows.limit, np.zeros(here.outputs.shape[1])
         np.maximum.at(dearest, limits, prices)
         prices = np.maximum(prices, ELSEWHERE * dearest[limits]) * programs.guarded
-        return Merit(margin, none, prices, ceiling)
+        return Merit(margin, none, prices)
 
     if last is not None:
         multipliers, fall = last.multipliers, max(last.remains, goal) or fall
@@ -54,7 +52,9 @@ def find_target(
             continue
         multipliers = found.multipliers
         prices = np.maximum(PENALTY * multipliers, (prices + PENALTY * multipliers) / 2)
-        merit, before = penalised(prices), path
+        # A limit that has no price yet would not stop a model whose cost falls as it runs away.
+        floor = path.cost - TOO_GOOD * (abs(found.cost_change) + goal)
+        merit, before = replace(penalised(prices), floor=floor), path
         path = merit.descend(path, found.step, merit(path))
         promised = merit(before) - before.cost - found.cost_change
         settled = promised <= SETTLED * (merit(here) - merit(path)) + goal / 10

@@ -6,13 +6,16 @@ These are estimates, which steer. The proved tube bounds the same things for its
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from safectrl._core.arrays import Array
 from safectrl._core.sensors import Sensors
-from safectrl._methods.safe_ilc.guards import spread
+from safectrl._methods.safe_ilc.filtering import STRETCHES
+from safectrl._methods.safe_ilc.guards import Forecast, spread
 from safectrl._methods.safe_ilc.surrogate import Path
 
 SCATTER = 2.8  # standard deviations, within which Gaussian readings near a limit mostly stay
+RARE = 4.0  # standard deviations, beyond which a miss is not put down to noise
 
 
 class Variation:
@@ -26,12 +29,17 @@ class Variation:
         """What errors (n,) in the readings of the states do to the outputs (steps, outputs)."""
         return np.asarray(np.abs(self._here.normals[..., : errors.size]) @ errors)
 
-    def scatter(self, old: int, new: int) -> Array:
+    def scatter(self, old: int, new: int, deviations: float = SCATTER) -> Array:
         """How far apart the outputs read, in means of so many rollouts of the same states."""
-        sensors = self._sensors
-        return self.read(
-            2 * sensors.noise + SCATTER * sensors.noise_std * np.sqrt(1 / old + 1 / new)
-        )
+        gaussian = deviations * self._sensors.noise_std * np.sqrt(1 / old + 1 / new)
+        return self.read(2 * self._sensors.noise + gaussian)
+
+    def forecast(self, path: Path, outputs: Array, old: int, new: int) -> Forecast:
+        """How the `outputs` of a move compare with its path: at each step, and over stretches."""
+        misses, stretch = outputs - path.outputs, max(len(outputs) // STRETCHES, 1)
+        noise = [self.scatter(old, new, RARE / np.sqrt(n)) + self.true for n in (1, stretch)]
+        both = [misses, uniform_filter1d(misses, stretch, axis=0, mode="constant")]
+        return Forecast(path.deviations, np.array(both), np.array(noise))
 
     @cached_property
     def true(self) -> Array:
