@@ -131,7 +131,7 @@ class Extrapolation:
         seen = np.abs(origin.jacobian[noisy] * origin.offsets) + 2 * here.noise[noisy, None]
         folds = np.log(np.maximum(-here.constraints[noisy, None] / seen, 1))
         new_ground = folds.min(axis=0, initial=np.inf) / HIDDEN_FROM_PROBES * self._extent
-        return np.asarray([here.x - self._low, self._high - here.x] + new_ground)
+        return np.stack([here.x - self._low, self._high - here.x]) + new_ground
 
     def _step_limit(self, here: Sample, step: Array) -> Array:
         """How far (d,) each variable may go in the direction of `step`: (11), (35)."""
@@ -151,7 +151,7 @@ class Extrapolation:
         rises, folds_per_rise = self._origin.jacobian @ step, self._folds_per_rise
         if line is not None:
             self._ignites |= line.ignites
-            rises = line.slope * self._span(step)
+            rises = line.end_slope * self._span(step)
             folds_per_rise = np.maximum(folds_per_rise, line.folds_per_rise)
         return float(ratio(IGNITION_FOLDS, rises * folds_per_rise * self._ignites).min(initial=1))
 

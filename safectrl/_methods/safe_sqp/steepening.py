@@ -10,7 +10,7 @@ import numpy as np
 from safectrl._core.arrays import Array, Mask, ratio
 
 MARGIN = 1.5  # on a measured rate, which is an average over ground that lies behind
-RUNAWAY = 4.0  # the same where the slope grows too, since a pole outruns any exponential
+RUNAWAY = 4.0  # the same where errors hid its start, or the slope grows too, as before a pole
 POLE = 3.0  # near a square-root singularity, curvature grows this many times as fast as slope
 # That ratio is 1 for an exponential and at most 1.5 before a pole of order 1 or more. Far above
 # POLE, it only shows an inflection.
@@ -29,7 +29,7 @@ class Steepening:
     """
 
     def __init__(self, lengths: Array, slopes: Array, errors: Array) -> None:
-        self._lengths, self._slopes, self.slope = lengths, slopes, slopes[-1]
+        self._lengths, self._slopes = lengths, slopes
         self._turns, self._errors = np.diff(slopes, axis=0), errors[1:] + errors[:-1]
         self._stretch = float(lengths[-2:].sum())
         self._rates = FOLDS / self._stretch
@@ -46,7 +46,9 @@ class Steepening:
             by_slope = np.minimum(MARGIN * self._by_slope, RUNAWAY / self._stretch)
             return np.asarray(np.maximum(expected, by_slope))
         least, most = self._by_curvature
-        shown = np.maximum(MARGIN * least, RUNAWAY * np.minimum(least, POLE * self._by_slope))
+        shown = np.minimum(
+            RUNAWAY * least, np.maximum(MARGIN * most, RUNAWAY * POLE * self._by_slope)
+        )
         return np.asarray(np.maximum(shown, np.minimum(expected, RUNAWAY * most)))
 
     def beyond(self, distances: Array, rate: Array) -> Array:
@@ -57,13 +59,13 @@ class Steepening:
         # A limit that bends away may stop doing so, and what has hastened that may reverse.
         towards = np.maximum(turn + self._errors[-1], 0) * growth
         reversed_ = REVERSAL * np.maximum(-turn, 0) * (growth - steady)
-        return np.asarray((self.slope + towards + reversed_) * distances)
+        return np.asarray((self._slopes[-1] + towards + reversed_) * distances)
 
     @property
     def ignites(self) -> Mask:
         """Which curvatures (m,) outgrow their slopes, as they do before a jump: (33)."""
         if len(self._turns) == 1:
-            return np.zeros(self.slope.size, dtype=bool)
+            return np.zeros(self._turns.shape[1], dtype=bool)
         rates, (first, second, _) = self._rates, self._lengths
         growths = mean_exp(rates * second) / mean_exp(-rates * first)
         by_slope = np.interp(ratio(self._slopes[1], self._slopes[0], 0.0), growths, rates)
@@ -72,9 +74,14 @@ class Steepening:
         return np.asarray(rising & (lead > IGNITION[0]) & (lead < IGNITION[1]))
 
     @property
+    def end_slope(self) -> Array:
+        """The slope (m,) at the end of the last chord, if it has gone on growing."""
+        return np.asarray(self._slopes[-1] / mean_exp(-self._by_slope * self._lengths[-1]))
+
+    @property
     def folds_per_rise(self) -> Array:
         """The e-folds (m,) by which the slope grows for each unit that its constraint rises."""
-        return ratio(self._by_slope, self.slope, 0.0)
+        return ratio(self._by_slope, self._slopes[-1], 0.0)
 
     @cached_property
     def _by_slope(self) -> Array:
