@@ -11,6 +11,7 @@ NAMES = (
     "horizon",
     "campaign",
     "sensors",
+    "unmodelled",
     "speed",
     "noise",
     "crash",

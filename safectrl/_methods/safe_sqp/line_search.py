@@ -53,7 +53,7 @@ class Line:
         self.curvature = 2 * residual / t**2 if t > 0 and abs(residual) > error else 0.0
 
     def follow_valley(self, sample: Sample) -> None:
-        """Bend the line as the gradients advise, once a straight one has stopped paying: (37)."""
+        """Bend the line as the gradients advise, once a straight one has stopped paying."""
         t, straight, step = self.position(sample.x), not self.bend.any(), self._step
         if t <= 0 or (straight and self.lowest() >= CURTAILED):
             return
