@@ -8,7 +8,7 @@ from collections import deque
 import numpy as np
 
 from safectrl._certificates.envelope import first_crossing
-from safectrl._core.arrays import Array, blocks, norm, ratio
+from safectrl._core.arrays import Array, Mask, blocks, norm, ratio
 from safectrl._core.sample import Sample
 from safectrl._methods.base import Task
 from safectrl._methods.safe_sqp.gradients import Gradients
@@ -29,8 +29,10 @@ NEAR_ORIGIN = 0.5  # of a line; nearer its origin, the parabola's relative error
 CHANCE_FLAT = 20  # a line may be straight by chance, so curvature * length^2 over this is added
 HIDDEN_RATE = 12.0  # e-folds per extent, of a wall that errors may be hiding from a walk,
 HIDDEN_FROM_PROBES = 5.0  # and from probes, where each round of caution costs d rollouts
+LEAST_CREEP = 0.4  # extents of new ground for a probe, so that one beside a limit still grows
 LEAST_RATE = 2.0  # on a new line, which may meet terms that the last one did not
 IGNITION_FOLDS = 0.3  # of the slope in one step; a square-root singularity is 0.5 away
+GRAZING = 2.0  # times the folds per rise between origins, that are believed of a line
 FADING = 0.5  # of the folds per rise in each iteration, as a move along a limit measures none
 TO_ZERO = 0.6  # of a variable's way to 0 in one step, as ratios and logarithms have a pole there,
 NEAR_ZERO = 0.02  # or this share of its extent, so that it does arrive at a bound of 0
@@ -49,6 +51,7 @@ class Extrapolation:
     """
 
     _origin: Gradients
+    _ignites_here: Mask  # (m,) on the present line
 
     def __init__(self, task: Task) -> None:
         start, m = task.start, task.start.constraints.size
@@ -72,11 +75,14 @@ class Extrapolation:
         self._explore(gradients.centre.x)
         self._explore(gradients.centre.x + gradients.offsets)
         self._origin, self._line = gradients, []
+        self._ignites_here = np.zeros_like(self._ignites)
 
     def stepped(self, sample: Sample) -> None:
         """Take in the next sample on the line."""
         self._explore(sample.x)
         self._line.append(sample)
+        if len(self._spaced()) > 1:
+            self._ignites_here |= self._steepening().ignites
 
     def step_back(self) -> None:
         self._line.pop()
@@ -130,7 +136,10 @@ class Extrapolation:
         noisy, origin = here.noise > 0, self._origin
         seen = np.abs(origin.jacobian[noisy] * origin.offsets) + 2 * here.noise[noisy, None]
         folds = np.log(np.maximum(-here.constraints[noisy, None] / seen, 1))
-        new_ground = folds.min(axis=0, initial=np.inf) / HIDDEN_FROM_PROBES * self._extent
+        new_ground = (
+            np.maximum(folds.min(axis=0, initial=np.inf) / HIDDEN_FROM_PROBES, LEAST_CREEP)
+            * self._extent
+        )
         return np.stack([here.x - self._low, self._high - here.x]) + new_ground
 
     def _step_limit(self, here: Sample, step: Array) -> Array:
@@ -150,10 +159,12 @@ class Extrapolation:
         """The fraction of `step` in which no slope that heads for a jump grows by much: (34)."""
         rises, folds_per_rise = self._origin.jacobian @ step, self._folds_per_rise
         if line is not None:
-            self._ignites |= line.ignites
             rises = line.end_slope * self._span(step)
-            folds_per_rise = np.maximum(folds_per_rise, line.folds_per_rise)
-        return float(ratio(IGNITION_FOLDS, rises * folds_per_rise * self._ignites).min(initial=1))
+            # A curved limit seems to steepen without end on a line that only grazes it.
+            most = np.where(self._ignites_here, np.inf, GRAZING * folds_per_rise)
+            folds_per_rise = np.maximum(folds_per_rise, np.minimum(line.folds_per_rise, most))
+        ignites = self._ignites | self._ignites_here
+        return float(ratio(IGNITION_FOLDS, rises * folds_per_rise * ignites).min(initial=1))
 
     def _rises(self, line: Steepening | None, offsets: Array) -> Array:
         """Upper estimate (n, m) of how far the constraints rise from the origin to each offset."""
@@ -191,7 +202,7 @@ class Extrapolation:
         line, chord = self._steepening(end), self._offset(end.centre)
         self._rate = np.maximum(line.rate(np.maximum(self._rate, HIDDEN_RATE)), LEAST_RATE)
         self._last_curvature = line.curvature * (self._span(chord) / self._length(chord)) ** 2
-        self._ignites |= line.ignites
+        self._ignites |= line.ignites | self._ignites_here
         # Unlike a rate, this holds across a limit even if the line ran along it: (34).
         before, turn = self._origin.jacobian * self._extent, turn * self._extent
         growth = ratio((turn * before).sum(axis=1), (before**2).sum(axis=1), 0.0)
