@@ -44,13 +44,10 @@ def one(seed: int) -> list[tuple[bool, bool, float]]:
 
 
 def report(outcomes: list) -> None:
-    rows = [
-        [name, len(cost), count(unsafe.sum()), count(certified.sum()), np.isfinite(cost).sum()]
-        + [count(np.median(cost)), count(cost.max())]
-        for name, (unsafe, certified, cost) in zip(
-            CASES, np.array(outcomes).transpose(1, 2, 0), strict=True
-        )
-    ]
+    cases, rows = np.array(outcomes).transpose(1, 2, 0), []
+    for name, (unsafe, certified, cost) in zip(CASES, cases, strict=True):
+        counts = unsafe.sum(), certified.sum(), np.isfinite(cost).sum(), np.median(cost), cost.max()
+        rows.append([name, len(cost), *map(count, counts)])
     header = ["`scale`", "Problems", "Unsafe runs", "Certified", "Solved"]
     publish("scale", table([*header, "Median effort", "Worst effort"], rows))
 
