@@ -14,6 +14,7 @@ from safectrl._methods.base import STALLED, Method, Steps, Task
 from safectrl._methods.safe_sqp.convergence import Convergence
 from safectrl._methods.safe_sqp.curvature import Curvature
 from safectrl._methods.safe_sqp.gradients import Gradients
+from safectrl._methods.safe_sqp.grid_search import finish_on_grid
 from safectrl._methods.safe_sqp.line_search import walk
 from safectrl._methods.safe_sqp.plan import Planner
 from safectrl._methods.safe_sqp.prior import Hessian, nominal_hessian
@@ -60,7 +61,14 @@ class SafeSqp(Method):
             )
 
     def search(self, task: Task) -> Steps[Ending]:
-        safeguard, convergence = Safeguard(task), Convergence(task, self.tolerance)
+        safeguard = Safeguard(task)
+        ending = yield from self._descend(task, safeguard)
+        if np.isfinite(task.smoothness).any() or ending.status is Status.METHOD_ERROR:
+            return ending
+        return (yield from finish_on_grid(task, list(safeguard.samples), ending))
+
+    def _descend(self, task: Task, safeguard: Safeguard) -> Steps[Ending]:
+        convergence = Convergence(task, self.tolerance)
         planner = Planner(task, safeguard, SOLVERS[self.solver]())
         stepwise = StepwiseProbes.where_cheaper(task)
         if (at := (yield from _gradients(safeguard, stepwise, first_gradients))) is None:

@@ -30,6 +30,7 @@ CHANCE_FLAT = 20  # a line may be straight by chance, so curvature * length^2 ov
 HIDDEN_RATE = 12.0  # e-folds per extent, of a wall that errors may be hiding from a walk,
 HIDDEN_FROM_PROBES = 5.0  # and from probes, where each round of caution costs d rollouts
 LEAST_CREEP = 0.4  # extents of new ground for a probe, so that one beside a limit still grows
+LEAST_TICKS = 10  # in such an extent, as no caution would help against a wall within a tick
 LEAST_RATE = 2.0  # on a new line, which may meet terms that the last one did not
 IGNITION_FOLDS = 0.3  # of the slope in one step; a square-root singularity is 0.5 away
 GRAZING = 2.0  # times the folds per rise between origins, that are believed of a line
@@ -178,7 +179,7 @@ class Extrapolation:
         errors = 2 * np.abs(offsets / origin.steps).sum(axis=1)[:, None] * origin.error
         bias = curvature * self._length(origin.offsets) * lengths
         curved = (BLIND_MARGIN * self._caution * curvature / 2 + origin.error) * lengths**2
-        folds = self._rate * np.abs(offsets / self._extent).max(axis=1)[:, None]
+        folds = self._rate * np.abs(offsets / self._ground).max(axis=1)[:, None]
         return np.asarray(errors + bias + curved * mean_exp(folds))
 
     def _along_line(self, line: Steepening, offsets: Array) -> Array:
@@ -270,12 +271,17 @@ class Extrapolation:
     def _extent(self) -> Array:
         return self._high - self._low
 
+    @property
+    def _ground(self) -> Array:
+        """The extents (d,) that rates refer to."""
+        return np.maximum(self._extent, LEAST_TICKS * self._origin.centre.spacing)
+
     def _offset(self, sample: Sample) -> Array:
         return sample.x - self._origin.centre.x
 
     def _span(self, step: Array) -> float:
         """The most extents that any one variable moves: (4)."""
-        return float(np.abs(step / self._extent).max())
+        return float(np.abs(step / self._ground).max())
 
     def _length(self, step: Array) -> float:
         """In units of how far each variable has been explored: (4)."""

@@ -17,7 +17,8 @@ from safectrl._subproblem.qcqp import Qcqp, Solution
 
 KEEP_PROVED, KEEP_ESTIMATED = 3e-3, 0.05  # share of each slack that a step leaves
 RESERVE_ERRORS = 3  # a reserve is at least so many errors of a value: a slope takes two of them
-RESERVE_TICKS = 4  # and so many ticks of a grid, so that a probe of a whole tick fits
+RESERVE_TICKS = 4  # and so many ticks of a grid, so that a probe of a whole tick is proved
+INWARD = 0.5  # of that under noise, if an estimate lets long probes go away from the limit
 MAX_COST_ERROR = 1e-4  # of a constraint's span; a tiny multiplier would ask for a huge reserve
 MAX_RECOVERY = 4.0  # a slack below its reserve is raised by at most this factor in one step
 INSIDE = 0.9  # of a slack: below 1, so that the point which has that slack is strictly inside
@@ -111,8 +112,11 @@ class Planner:
         span = at.centre.magnitude + np.abs(at.jacobian) @ np.abs(at.centre.x - self._task.start.x)
         from_cost = np.minimum(ratio(at.cost_error, self._multipliers, 0.0), MAX_COST_ERROR * span)
         error = at.error + from_cost
-        ticks = RESERVE_TICKS * np.abs(at.jacobian) @ at.centre.spacing
-        return np.asarray(RESERVE_ERRORS * at.error + np.cbrt(error**2 * span) + ticks)
+        estimating = self._safeguard.guessing
+        ticks = (1 if estimating else RESERVE_TICKS) * np.abs(at.jacobian) @ at.centre.spacing
+        reserve = RESERVE_ERRORS * at.error + np.cbrt(error**2 * span)
+        inward = estimating & (at.centre.noise > 0)
+        return np.asarray(np.where(inward, INWARD, 1) * reserve + ticks)
 
     def _off_the_limits(self, qcqp: Qcqp, slack: Array) -> tuple[Solution | None, Qcqp]:
         """Solve with slacks in step with the gain, as one that collapsed jams the walk: (17)."""

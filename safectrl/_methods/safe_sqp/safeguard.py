@@ -1,5 +1,6 @@
 """How far the next sample may go: by proof where constants are stated, by estimate where not."""
 
+from collections import deque
 from copy import copy, deepcopy
 from dataclasses import replace
 from typing import Self
@@ -15,6 +16,7 @@ from safectrl._methods.safe_sqp.extrapolation import Extrapolation
 from safectrl._methods.safe_sqp.gradients import Gradients
 
 HALVINGS = 8  # of a step that rounding has pushed out of what is safe
+HISTORY = 200  # samples, which is more than a fit round the best of them uses
 
 
 class Safeguard:
@@ -29,6 +31,7 @@ class Safeguard:
         self._envelope = self._before = task.envelope(task.start)
         self._extrapolation = Extrapolation(task)
         self._stated = bool(np.isfinite(task.smoothness).all())
+        self.samples = deque([task.start], maxlen=HISTORY)  # the latest probes and steps
 
     @property
     def envelope(self) -> Envelope:
@@ -59,11 +62,13 @@ class Safeguard:
     def probe(self, points: Array) -> Steps[Gradients]:
         """Measure the probes that `probe_points` gave."""
         probes = yield Batch(points, self.here, probes=True)
+        self.samples.extend(probes)
         return self.adopt(Gradients.measure(self.here, probes))
 
     def adopt(self, gradients: Gradients) -> Gradients:
         """Go on from gradients that were measured round `here`."""
         self._envelope = self._before = self._task.envelope(self.here)
+        gradients = replace(gradients, centre=self.here)  # a walk knows its origin by identity
         self._extrapolation.probed(gradients)
         return gradients
 
@@ -96,6 +101,7 @@ class Safeguard:
     def step_to(self, point: Array) -> Steps[Sample]:
         """Measure a point that `toward` gave, and go on from there."""
         (sample,) = yield Batch(point[None], self.here)
+        self.samples.append(sample)
         self._before, self._envelope = self._envelope, self._task.envelope(sample)
         self._extrapolation.stepped(sample)
         return sample
