@@ -62,7 +62,7 @@ class Neighbourhood:
         self._negligible = NEGLIGIBLE * (task.start.cost - best.cost) + 2 * best.errors[0]
 
     def next_point(self) -> Array | None:
-        """The best that should be safe; failing that, one that tells about a better one: (42)."""
+        """The best that should be safe; failing that, one that tells about a better one: (37)."""
         points = self._task.snap_near(self.best, self.best.x + self._moves() * self._unit)
         moves = (points - self.best.x) / self._unit
         new = np.array(

@@ -4,8 +4,9 @@ Equation numbers refer to docs/safe-sqp.md.
 """
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
-from safectrl._core.arrays import Array
+from safectrl._core.arrays import Array, ratio
 
 REMAINDERS = np.geomspace(1e-9, 1, 19)  # sizes of the cubic term to try, over the steepest slope
 ROUNDING = 1e-9  # of that slope: the least error of a value, which keeps the fit well conditioned
@@ -15,17 +16,19 @@ SAMPLES_PER_TERM = 5  # the nearest ones are used
 
 
 class LocalFit:
-    """Fits the `changes` (n, k) of k readings over `moves` (n, d) from the point: (41).
+    """Fits the `changes` (n, k) of k readings over `moves` (n, d) from the point: (36).
 
     It is a Bayesian regression, in which the error of a quadratic grows as the distance cubed.
     """
 
     def __init__(self, moves: Array, changes: Array, errors: Array) -> None:
         count = _terms(moves).shape[1]
+        moves, first = np.unique(moves, axis=0, return_index=True)
+        changes = changes[first]
         nearest = np.argsort(np.linalg.norm(moves, axis=1))[: SAMPLES_PER_TERM * count]
         moves, changes = moves[nearest], changes[nearest]
         distances = np.linalg.norm(moves, axis=1)
-        slopes = np.abs(changes / distances[:, None]).max(axis=0)
+        slopes = _steepest(moves, changes)
         self._sizes = np.where(slopes > 0, slopes, 1)
         self._least = ROUNDING + 2 * errors / self._sizes
         fits = [
@@ -49,6 +52,13 @@ class LocalFit:
         spreads = _terms(np.vstack([other, moves])) @ self._spread
         shared = np.abs(spreads[:, 1:] @ spreads[:, 0, :, None])[..., 0].T
         return np.asarray((shared * self._sizes / self.deviation(moves)).sum(axis=1))
+
+
+def _steepest(moves: Array, changes: Array) -> Array:
+    """The largest slope (k,) between any two samples, the point itself among them."""
+    apart = pdist(np.vstack([0 * moves[0], moves]))
+    rises = [pdist(np.append(0, column)[:, None]) for column in changes.T]
+    return np.asarray(ratio(rises, apart, 0.0).max(axis=1))
 
 
 def _terms(moves: Array) -> Array:
