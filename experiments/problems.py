@@ -198,6 +198,46 @@ def slender(rng: np.random.Generator) -> Problem:
     return Problem("slender", oracle, x0, None, np.array([2.0]), np.array([2.0]))
 
 
+def algebraic(rng: np.random.Generator) -> Problem:
+    """Sums of products, ratios, high powers, roots and logarithms, with no known constants.
+
+    A fifth of the limits are tight at the start, and half of the problems are badly scaled.
+    """
+    d, m = rng.integers(2, 7), rng.integers(1, 6)
+    x0 = rng.uniform(0.5, 3, d)
+
+    def term() -> Callable[[np.ndarray], float]:
+        (i, j, k), power, shift = rng.integers(d, size=3), rng.integers(3, 9), rng.uniform(0, 3)
+        kinds = [
+            lambda x: x[i] * x[j] * x[k],
+            lambda x: x[i] / x[j],
+            lambda x: (x[i] - shift) ** power,
+            lambda x: np.log(x[i]),
+            lambda x: np.sqrt(x[i] * x[j]),
+            lambda x: (x[i] - x[j]) ** 2,
+            lambda x: 1 / (x[i] * x[j] ** 2),
+            lambda x: np.sin(x[i] * shift + x[j]),
+            lambda x: x[i],
+        ]
+        kind = kinds[rng.integers(len(kinds))]
+        weight = rng.choice([-1, 1, 1]) * 10 ** rng.uniform(-1, 0.5) / (1 + abs(kind(x0)))
+        return lambda x: weight * (kind(x) - kind(x0))
+
+    rows = [[term() for _ in range(rng.integers(1, 5))] for _ in range(m)]
+    slack = 10 ** rng.uniform(-1, 1, m) * np.where(rng.random(m) < 0.2, 1e-3, 1)
+    target, weights = rng.uniform(-2, 8, d), 10 ** rng.uniform(-1, 1, d)
+
+    def oracle(x: np.ndarray) -> Values:
+        sums = np.array([sum(part(x) for part in row) for row in rows])
+        return weights @ (x - target) ** 2, sums - slack
+
+    unknown = np.full(m, np.inf)
+    problem = Problem("algebraic", oracle, x0, np.tile([0.05, 10], (d, 1)), unknown, unknown)
+    if rng.random() < 0.5:
+        return problem.rescaled(10 ** rng.uniform(-2, 2, d), 10 ** rng.uniform(-3, 3, m), 1.0)
+    return problem
+
+
 FAMILIES = (
     plain,
     cornered,

@@ -8,7 +8,7 @@ from collections import deque
 import numpy as np
 
 from safectrl._certificates.envelope import first_crossing
-from safectrl._core.arrays import Array, Mask, blocks, norm, ratio
+from safectrl._core.arrays import Array, blocks, norm, ratio
 from safectrl._core.sample import Sample
 from safectrl._methods.base import Task
 from safectrl._methods.safe_sqp.gradients import Gradients
@@ -52,7 +52,7 @@ class Extrapolation:
     """
 
     _origin: Gradients
-    _ignites_here: Mask  # (m,) on the present line
+    _ignition_here: Array  # (m,) on the present line
 
     def __init__(self, task: Task) -> None:
         start, m = task.start, task.start.constraints.size
@@ -64,7 +64,7 @@ class Extrapolation:
         self._line: list[Sample] = []  # samples on a ray from the origin
         # What earlier lines have shown of each constraint.
         self._rate, self._last_curvature = np.full(m, HIDDEN_RATE), np.zeros(m)
-        self._ignites, self._folds_per_rise = np.zeros(m, dtype=bool), np.zeros(m)
+        self._ignition, self._folds_per_rise = np.zeros(m), np.zeros(m)
 
     def probed(self, gradients: Gradients) -> None:
         """Take in new gradients. The next line starts at their centre."""
@@ -76,14 +76,14 @@ class Extrapolation:
         self._explore(gradients.centre.x)
         self._explore(gradients.centre.x + gradients.offsets)
         self._origin, self._line = gradients, []
-        self._ignites_here = np.zeros_like(self._ignites)
+        self._ignition_here = np.zeros_like(self._ignition)
 
     def stepped(self, sample: Sample) -> None:
         """Take in the next sample on the line."""
         self._explore(sample.x)
         self._line.append(sample)
         if len(self._spaced()) > 1:
-            self._ignites_here |= self._steepening().ignites
+            self._ignition_here = np.maximum(self._ignition_here, self._steepening().ignition)
 
     def step_back(self) -> None:
         self._line.pop()
@@ -162,10 +162,10 @@ class Extrapolation:
         if line is not None:
             rises = line.end_slope * self._span(step)
             # A curved limit seems to steepen without end on a line that only grazes it.
-            most = np.where(self._ignites_here, np.inf, GRAZING * folds_per_rise)
+            most = np.where(self._ignition_here > 0, np.inf, GRAZING * folds_per_rise)
             folds_per_rise = np.maximum(folds_per_rise, np.minimum(line.folds_per_rise, most))
-        ignites = self._ignites | self._ignites_here
-        return float(ratio(IGNITION_FOLDS, rises * folds_per_rise * ignites).min(initial=1))
+        ignition = np.maximum(self._ignition, self._ignition_here)
+        return float(ratio(IGNITION_FOLDS, rises * folds_per_rise * ignition).min(initial=1))
 
     def _rises(self, line: Steepening | None, offsets: Array) -> Array:
         """Upper estimate (n, m) of how far the constraints rise from the origin to each offset."""
@@ -203,7 +203,7 @@ class Extrapolation:
         line, chord = self._steepening(end), self._offset(end.centre)
         self._rate = np.maximum(line.rate(np.maximum(self._rate, HIDDEN_RATE)), LEAST_RATE)
         self._last_curvature = line.curvature * (self._span(chord) / self._length(chord)) ** 2
-        self._ignites |= line.ignites | self._ignites_here
+        self._ignition = np.max([self._ignition, self._ignition_here, line.ignition], axis=0)
         # Unlike a rate, this holds across a limit even if the line ran along it: (34).
         before, turn = self._origin.jacobian * self._extent, turn * self._extent
         growth = ratio((turn * before).sum(axis=1), (before**2).sum(axis=1), 0.0)

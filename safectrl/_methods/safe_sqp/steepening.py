@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from safectrl._core.arrays import Array, Mask, ratio
+from safectrl._core.arrays import Array, ratio
 
 MARGIN = 1.5  # on a measured rate, which is an average over ground that lies behind
 RUNAWAY = 4.0  # the same where errors hid its start, or the slope grows too, as before a pole
 POLE = 3.0  # near a square-root singularity, curvature grows this many times as fast as slope
-# That ratio is 1 for an exponential and at most 1.5 before a pole of order 1 or more. Far above
-# POLE, it only shows an inflection.
-IGNITION = (1.7, 2 * POLE)
+# That lead is 1 for an exponential, and above 1.5 only before a jump. Far above POLE, it merely
+# shows an inflection.
+IGNITION, INFLECTION = 1.5, 2 * POLE
 REVERSAL = 0.3  # share of the growth of a bend away from the limit that may turn towards it
 MAX_EXPONENT = 60.0  # bars any step, and does not overflow
 FOLDS = np.geomspace(1e-3, MAX_EXPONENT, 60)  # over the last two chords, to interpolate between
@@ -49,6 +49,8 @@ class Steepening:
         shown = np.minimum(
             RUNAWAY * least, np.maximum(MARGIN * most, RUNAWAY * POLE * self._by_slope)
         )
+        # Where a bend away from the limit is fading, a second term rises at a rate of its own.
+        most = np.where(self._emerging > 0, np.inf, most)
         return np.asarray(np.maximum(shown, np.minimum(expected, RUNAWAY * most)))
 
     def beyond(self, distances: Array, rate: Array) -> Array:
@@ -58,20 +60,22 @@ class Steepening:
         steady = (second + distances) / self._stretch  # the growth on a parabola
         # A limit that bends away may stop doing so, and what has hastened that may reverse.
         towards = np.maximum(turn + self._errors[-1], 0) * growth
-        reversed_ = REVERSAL * np.maximum(-turn, 0) * (growth - steady)
+        reversed_ = np.maximum(-REVERSAL * turn * (self._emerging == 0), self._emerging) * (
+            growth - steady
+        )
         return np.asarray((self._slopes[-1] + towards + reversed_) * distances)
 
     @property
-    def ignites(self) -> Mask:
-        """Which curvatures (m,) outgrow their slopes, as they do before a jump: (33)."""
+    def ignition(self) -> Array:
+        """From 0 to 1, how far (m,) the curvature outgrows the slope, as before a jump: (33)."""
         if len(self._turns) == 1:
-            return np.zeros(self._turns.shape[1], dtype=bool)
+            return np.zeros(self._turns.shape[1])
         rates, (first, second, _) = self._rates, self._lengths
         growths = mean_exp(rates * second) / mean_exp(-rates * first)
         by_slope = np.interp(ratio(self._slopes[1], self._slopes[0], 0.0), growths, rates)
         lead = self._by_curvature[0] / by_slope
         rising = (self._turns > self._errors).all(axis=0) & (self._slopes[0] > 0)
-        return np.asarray(rising & (lead > IGNITION[0]) & (lead < IGNITION[1]))
+        return np.asarray(rising * (lead < INFLECTION) * np.clip((lead - 1) / (IGNITION - 1), 0, 1))
 
     @property
     def end_slope(self) -> Array:
@@ -82,6 +86,14 @@ class Steepening:
     def folds_per_rise(self) -> Array:
         """The e-folds (m,) by which the slope grows for each unit that its constraint rises."""
         return ratio(self._by_slope, self._slopes[-1], 0.0)
+
+    @cached_property
+    def _emerging(self) -> Array:
+        """By how much (m,) the last turn surely exceeds what an earlier bend away foretold."""
+        if len(self._turns) == 1:
+            return np.zeros(self._turns.shape[1])
+        foretold = (self._turns[0] + self._errors[0]) * self._stretch / self._lengths[:2].sum()
+        return np.maximum(self._turns[1] - self._errors[1] - foretold, 0) * (foretold < 0)
 
     @cached_property
     def _by_slope(self) -> Array:
