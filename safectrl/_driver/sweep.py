@@ -28,6 +28,8 @@ def sweep(
     by_cone = float(ratio(spare, task.lipschitz).min(initial=np.inf))
     longest = float(np.clip(by_cone, LONGEST * size, size))
     direction = direction / norm(direction)
+    if not stated:  # the variables may be of very different sizes
+        longest = min(longest, LONGEST * ratio(task.upper - task.lower, np.abs(direction)).min())
     line, length = [centre], max(norm(probe.x - centre.x) for probe in probes)
     rise = length * proof.gradient @ direction
     while True:

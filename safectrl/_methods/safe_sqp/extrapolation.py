@@ -37,6 +37,7 @@ GRAZING = 2.0  # times the folds per rise between origins, that are believed of 
 FADING = 0.5  # of the folds per rise in each iteration, as a move along a limit measures none
 TO_ZERO = 0.5  # of a variable's way to 0 in one step, as ratios and logarithms have a pole there,
 NEAR_ZERO = 0.02  # or this share of its extent, so that it does arrive at a bound of 0
+POLE_FOLDS = 8.0  # over that whole way; half of it multiplies the curvature of 1 / x^3 by 32
 LEAST_GAP = 0.02  # of a line, between the samples that are used: closer ones magnify errors
 CHORDS = 3  # the fewest that show how a curvature changes
 MEMORY = 3  # changes of the gradients that the curvature is taken from
@@ -151,6 +152,12 @@ class Extrapolation:
             limit = np.where(to_zero, np.minimum(limit, way), limit)
         return np.maximum(limit, here.spacing)
 
+    def _pole_rate(self, here: Sample, step: Array) -> float:
+        """The rate at which a ratio would steepen along `step`, as its divisor shrinks: (35)."""
+        way = np.maximum(np.abs(here.x), NEAR_ZERO * self._extent)
+        shares = np.abs(step) / way * (self._signed & (step * here.x < 0))
+        return POLE_FOLDS * float(shares.max()) / self._span(step)
+
     def _bends(self) -> bool:
         """Has any constraint been seen not to be straight?"""
         bent = [np.abs(self._residual(sample)) > self._errors(sample) for sample in self._line[-1:]]
@@ -193,6 +200,7 @@ class Extrapolation:
         size = np.abs(residual) + curvature * length**2 / CHANCE_FLAT
         residuals = (residual + self._caution * novelty * size) * t**2
         rate = line.rate(np.maximum(self._rate, HIDDEN_RATE if len(self._line) > 1 else 0))
+        rate = np.maximum(rate, self._pole_rate(last, chord))
         ahead = residual + line.beyond(np.maximum(t - 1, 0) * self._span(chord), rate)
         ahead -= (t - 1) * (self._origin.jacobian @ chord)
         residuals = np.maximum(residuals, np.where(t > 1, ahead, -np.inf))
