@@ -142,7 +142,7 @@ class Extrapolation:
             np.maximum(folds.min(axis=0, initial=np.inf) / HIDDEN_FROM_PROBES, LEAST_CREEP)
             * self._extent
         )
-        return np.stack([here.x - self._low, self._high - here.x]) + new_ground
+        return np.asarray(np.stack([here.x - self._low, self._high - here.x]) + new_ground)
 
     def _step_limit(self, here: Sample, step: Array) -> Array:
         """How far (d,) each variable may go in the direction of `step`: (11), (35)."""

@@ -75,7 +75,7 @@ def _regress(terms: Array, values: Array, errors: Array) -> tuple[Array, Array, 
     count = terms.shape[1]
     prior = np.broadcast_to(np.eye(count, count + 1), (len(errors), count, count + 1))
     rows = np.column_stack([terms, values]) / errors[:, :, None]
-    roots = np.linalg.qr(np.concatenate([rows, prior], axis=1), mode="r")
+    roots = np.asarray(np.linalg.qr(np.concatenate([rows, prior], axis=1), mode="r"))
     pivots = np.abs(np.diagonal(roots, axis1=1, axis2=2))
     surprise = pivots[:, -1] ** 2 / 2 + np.log(pivots[:, :-1]).sum(1) + np.log(errors).sum(1)
     chosen = np.flatnonzero(surprise <= surprise.min() + PLAUSIBLE)[-1]
