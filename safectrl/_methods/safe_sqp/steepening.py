@@ -93,7 +93,9 @@ class Steepening:
         if len(self._turns) == 1:
             return np.zeros(self._turns.shape[1])
         foretold = (self._turns[0] + self._errors[0]) * self._stretch / self._lengths[:2].sum()
-        return np.maximum(self._turns[1] - self._errors[1] - foretold, 0) * (foretold < 0)
+        return np.asarray(
+            np.maximum(self._turns[1] - self._errors[1] - foretold, 0) * (foretold < 0)
+        )
 
     @cached_property
     def _by_slope(self) -> Array:
