@@ -13,6 +13,7 @@ from experiments.report import publish, table
 from experiments.trial import on_every_core
 
 RUNS = 100
+BLIND_RUNS = 30  # on the limits that give no warning, nearly all of which break
 SOLVED = 0.95  # of the gap from the start to the optimum
 MAX_STEP = 0.02  # of the way from the start to the limit
 
@@ -151,7 +152,7 @@ def steepening_row(name: str) -> list:
 
 
 def unforeseeable_row(name: str) -> list:
-    problems, row = [wall(UNFORESEEABLE[name], seed) for seed in range(RUNS)], [name]
+    problems, row = [wall(UNFORESEEABLE[name], seed) for seed in range(BLIND_RUNS)], [name]
     free = [attempt(problem) for problem in problems]
     held = [attempt(problem, max_step=MAX_STEP * problem.way) for problem in problems]
     for worst, closed, _ in np.transpose(free), np.transpose(held):

@@ -33,6 +33,9 @@ LEAST_CREEP = 0.4  # extents of new ground for a probe, so that one beside a lim
 LEAST_TICKS = 10  # in such an extent, as no caution would help against a wall within a tick
 LEAST_RATE = 5.0  # on a new line, which may meet terms that the last one did not
 IGNITION_FOLDS = 0.3  # of the slope in one step; a square-root singularity is 0.5 away
+SHARP_RATE = 100.0  # from this rate on, a limit that ignites may be a peak that hops between steps,
+SHARP_SHARE = 0.35  # so a step uses only this share of its slack
+NOISY_MEMORY = 0.9  # of a curvature in each iteration, as noise hides it from short moves
 GRAZING = 2.0  # times the folds per rise between origins, that are believed of a line
 FADING = 0.5  # of the folds per rise in each iteration, as a move along a limit measures none
 TO_ZERO = 0.5  # of a variable's way to 0 in one step, as ratios and logarithms have a pole there,
@@ -66,6 +69,7 @@ class Extrapolation:
         # What earlier lines have shown of each constraint.
         self._rate, self._last_curvature = np.full(m, HIDDEN_RATE), np.zeros(m)
         self._ignition, self._folds_per_rise = np.zeros(m), np.zeros(m)
+        self._sharp = np.zeros(m, dtype=bool)
 
     def probed(self, gradients: Gradients) -> None:
         """Take in new gradients. The next line starts at their centre."""
@@ -120,7 +124,7 @@ class Extrapolation:
         """The fraction of `step`, from `here` on the line, that should leave `keep`: (11)."""
         line = self._steepening() if self._line else None
         longest = float(ratio(self._step_limit(here, step), np.abs(step)).min())
-        fractions = FRACTIONS * min(longest, self._short_of_ignition(line, step))
+        fractions = FRACTIONS * min(longest, self._short_of_ignition(line, here, step))
         offsets = self._offset(here) + fractions[:, None] * step
         fine = (self._rises(line, offsets) + keep <= self._origin.slack).all(axis=1)
         # A bump on the way bars what lies behind it.
@@ -163,7 +167,7 @@ class Extrapolation:
         bent = [np.abs(self._residual(sample)) > self._errors(sample) for sample in self._line[-1:]]
         return bool(np.any([self._curvature() > 0, *bent]))
 
-    def _short_of_ignition(self, line: Steepening | None, step: Array) -> float:
+    def _short_of_ignition(self, line: Steepening | None, here: Sample, step: Array) -> float:
         """The fraction of `step` in which no slope that heads for a jump grows by much: (34)."""
         rises, folds_per_rise = self._origin.jacobian @ step, self._folds_per_rise
         if line is not None:
@@ -172,7 +176,9 @@ class Extrapolation:
             most = np.where(self._ignition_here > 0, np.inf, GRAZING * folds_per_rise)
             folds_per_rise = np.maximum(folds_per_rise, np.minimum(line.folds_per_rise, most))
         ignition = np.maximum(self._ignition, self._ignition_here)
-        return float(ratio(IGNITION_FOLDS, rises * folds_per_rise * ignition).min(initial=1))
+        by_folds = ratio(IGNITION_FOLDS, rises * folds_per_rise * ignition)
+        by_slack = ratio(-SHARP_SHARE * here.constraints, rises * self._sharp)
+        return float(np.minimum(by_folds, by_slack).min(initial=1))
 
     def _rises(self, line: Steepening | None, offsets: Array) -> Array:
         """Upper estimate (n, m) of how far the constraints rise from the origin to each offset."""
@@ -210,8 +216,11 @@ class Extrapolation:
         """Learn from the line, over which the gradients have changed by `turn` (m, d)."""
         line, chord = self._steepening(end), self._offset(end.centre)
         self._rate = np.maximum(line.rate(np.maximum(self._rate, HIDDEN_RATE)), LEAST_RATE)
-        self._last_curvature = line.curvature * (self._span(chord) / self._length(chord)) ** 2
+        curvature = line.curvature * (self._span(chord) / self._length(chord)) ** 2
+        remembered = NOISY_MEMORY * self._last_curvature * (end.centre.noise > 0)
+        self._last_curvature = np.maximum(curvature, remembered)
         self._ignition = np.max([self._ignition, self._ignition_here, line.ignition], axis=0)
+        self._sharp |= (self._ignition == 1) & (self._rate > SHARP_RATE)
         # Unlike a rate, this holds across a limit even if the line ran along it: (34).
         before, turn = self._origin.jacobian * self._extent, turn * self._extent
         growth = ratio((turn * before).sum(axis=1), (before**2).sum(axis=1), 0.0)
