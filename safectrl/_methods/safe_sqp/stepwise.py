@@ -88,7 +88,7 @@ class StepwiseProbes:
         return probes if probes._is_whole(start) and probes._needed(0) <= probes._most else None
 
     def gradients(self, here: Sample) -> Steps[Gradients | None]:
-        """None if no fit holds. A kink can spoil a round, so one that held before is tried again."""
+        """None if no fit holds. A kink can spoil a round, so that is tried again."""
         for share in (1, SHORTER) if self._last else (1,):
             if self.active and (found := (yield from self._measure(here, share))):
                 if self._last is None:  # the curvature for a step as long as the inputs are large
