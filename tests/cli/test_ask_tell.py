@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from servo import DECLARATION, Servo, write_log
+from logged_servo import DECLARATION, Servo, write_log
 
 ASK = "ask servo.py --out bench"
 STORED = Path(__file__).with_name("asked-format-1")  # trial 0 is told, and trial 1 is out

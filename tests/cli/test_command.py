@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pytest
 
+from logged_servo import DECLARATION
 from safectrl._cli import main
-from servo import DECLARATION
 
 PROGRAM = f"""
 import sys, time
 sys.path.insert(0, {str(Path(__file__).parents[1])!r})
-from servo import Servo, write_log
+from logged_servo import Servo, write_log
 
 inputs, log, *faults = sys.argv[1:]
 faults = faults if inputs.endswith("trial-1.csv") else []

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import safectrl
+from logged_servo import Servo, declared
 from safectrl import ControlOptimizer
-from servo import Servo, declared
 
 PLANT = declared()
 TRUE = replace(PLANT, disturbance=lambda x, u: [0, u[0] * (1 / 2.1 - 1 / 2) - 0.3 * x[1]])

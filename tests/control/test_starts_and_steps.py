@@ -6,8 +6,8 @@ import pytest
 
 import safectrl
 from boiler import Boiler
+from logged_servo import declared
 from safectrl import ControlOptimizer, Feedback, Limit, Mismatch, Plant, optimize
-from servo import declared
 from toys import cart
 from watch import WatchedEnv
 

@@ -70,14 +70,22 @@ class Extrapolation:
         self._rate, self._last_curvature = np.full(m, HIDDEN_RATE), np.zeros(m)
         self._ignition, self._folds_per_rise = np.zeros(m), np.zeros(m)
         self._sharp = np.zeros(m, dtype=bool)
+        self._diagonal = np.zeros((m, start.x.size))  # second derivatives, while probes grow
 
     def probed(self, gradients: Gradients) -> None:
         """Take in new gradients. The next line starts at their centre."""
         if self._extent.any() and (step := self._offset(gradients.centre)).any():
             turn = gradients.turn_since(self._origin)
             self._turns.append((step, turn**2))
+            self._diagonal[:] = 0
             if self._line:
                 self._end_line(gradients, turn)
+        elif self._extent.any():  # probes of another length show how each variable bends
+            turn, apart = (
+                gradients.turn_since(self._origin),
+                gradients.offsets - self._origin.offsets,
+            )
+            self._diagonal = np.maximum(self._diagonal, ratio(2 * np.abs(turn), np.abs(apart), 0.0))
         self._explore(gradients.centre.x)
         self._explore(gradients.centre.x + gradients.offsets)
         self._origin, self._line = gradients, []
@@ -115,7 +123,8 @@ class Extrapolation:
             errors = 2 * origin.error / np.abs(origin.steps[block, None])
             doubt = np.abs(slopes) / 2 + errors + drift / extent
             rises = np.stack([doubt - slopes, doubt + slopes])
-            each = first_crossing(share * slack, rises, (curvature / 2 + hidden) / extent**2)
+            own = GROWTH * self._caution * self._diagonal[:, block].T / 2
+            each = first_crossing(share * slack, rises, (curvature / 2 + hidden) / extent**2 + own)
             room[:, block] = each.min(axis=2, initial=np.inf)
         earned = np.minimum(PROBE_GROWTH * self._extent, self._clear_of_noise(here))
         return np.minimum(room, np.maximum(self._move_limit(earned), here.spacing))
@@ -205,17 +214,22 @@ class Extrapolation:
         novelty = np.clip(length * t, OLD_GROUND, 1) * np.abs(1 - 1 / np.maximum(t, NEAR_ORIGIN))
         size = np.abs(residual) + curvature * length**2 / CHANCE_FLAT
         residuals = (residual + self._caution * novelty * size) * t**2
-        rate = line.rate(np.maximum(self._rate, HIDDEN_RATE if len(self._line) > 1 else 0))
+        rate = line.rate(self._expected_rate(line) if len(self._line) > 1 else self._rate)
         rate = np.maximum(rate, self._pole_rate(last, chord))
         ahead = residual + line.beyond(np.maximum(t - 1, 0) * self._span(chord), rate)
         ahead -= (t - 1) * (self._origin.jacobian @ chord)
         residuals = np.maximum(residuals, np.where(t > 1, ahead, -np.inf))
         return np.asarray(residuals + (errors * np.abs(t - 1) + self._origin.error) * t)
 
+    def _expected_rate(self, line: Steepening) -> Array:
+        """That (m,) of earlier lines, unless exact readings show this one to be straight."""
+        straight = (line.curvature == 0) & (self._origin.centre.noise == 0)
+        return np.maximum(np.where(straight, 0, self._rate), HIDDEN_RATE)
+
     def _end_line(self, end: Gradients, turn: Array) -> None:
         """Learn from the line, over which the gradients have changed by `turn` (m, d)."""
         line, chord = self._steepening(end), self._offset(end.centre)
-        self._rate = np.maximum(line.rate(np.maximum(self._rate, HIDDEN_RATE)), LEAST_RATE)
+        self._rate = np.maximum(line.rate(self._expected_rate(line)), LEAST_RATE)
         curvature = line.curvature * (self._span(chord) / self._length(chord)) ** 2
         remembered = NOISY_MEMORY * self._last_curvature * (end.centre.noise > 0)
         self._last_curvature = np.maximum(curvature, remembered)
