@@ -55,6 +55,21 @@ def test_an_empty_tank_is_filled(stated, certified):
     assert result.fun == pytest.approx(safectrl.reference(tank()).fun, rel=1e-4)
 
 
+def test_a_tank_that_stays_empty_for_a_step_is_filled_from_the_one_above():
+    plant = tank(
+        states=["upper", "level"],
+        dynamics=lambda x, u: x + 0.15 * np.array([2 * u[0], np.sqrt(x[0])]) - 0.15 * np.sqrt(x),
+        disturbance=lambda x, u: [0.015 * u[0], -0.006 * x[1]],
+        mismatch=None,
+        stage_cost=lambda x, u: (x[1] - 1.2) ** 2 + 0.01 * u[0] ** 2,
+        initial_state=[0, 0],
+        horizon=12,
+    )
+    result = optimize(env := WatchedEnv(safectrl.make(plant)))
+    assert (result.success, env.seen.unsafe) == (True, 0)
+    assert result.fun == pytest.approx(safectrl.reference(plant).fun, rel=1e-4)
+
+
 def test_an_empty_tank_has_a_reference_from_any_start():
     costs = [safectrl.reference(tank(safe_start=start)).fun for start in ([0.3], [0], None)]
     assert costs == pytest.approx([costs[0]] * 3)

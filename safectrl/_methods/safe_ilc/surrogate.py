@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from safectrl._core.arrays import Array
+from safectrl._core.arrays import Array, Mask
 from safectrl._core.model import Model, Rows
 from safectrl._core.sample import Sample
 from safectrl._core.stepwise import Stepwise, derived
@@ -57,6 +57,14 @@ class Equations:
         with np.errstate(all="ignore"):
             rises = [self.move(z + move)[0] - here for move in np.diag(lengths)]
             return np.asarray(np.concatenate(rises, axis=2) / lengths)
+
+    def at_roots(self, z: Array) -> Mask:
+        """The states (steps, n) that a step left at 0, where the next has an infinite slope."""
+        zero = z[1:, : self.n] == 0
+        if zero.any():
+            slopes = self.move_slopes(z[:-1], 0 * z[:-1, :1])[0][1:, :, : self.n]
+            zero &= np.pad(~np.isfinite(slopes).all(axis=1), [(0, 1), (0, 0)])
+        return np.asarray(zero)
 
     def outputs(self, z: Array) -> Array:
         return np.hstack([self.quantities(self.ends(z))[0][..., 0], z[1:, : self.n]])
@@ -109,7 +117,9 @@ class Surrogate:
     """Passes through the rollout `baseline` (steps + 1, n + m), with `slopes` (steps, n, n + m)."""
 
     def __init__(self, equations: Equations, baseline: Array, slopes: Array) -> None:
-        self.equations, self.baseline, self.slopes = equations, baseline, slopes
+        self.equations, self.baseline = equations, baseline
+        # The least error in a learnt slope would push an empty tank to where its root is NaN.
+        self.slopes = np.where(equations.at_roots(baseline)[..., None], 0, slopes)
         self._nominal = equations.move(baseline[:-1])[0][..., 0]
 
     def path(self, point: Array) -> "Path":
