@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from safectrl._core.arrays import Array, ratio
 from safectrl._core.reading import Reading
 from safectrl._driver.history import RolloutLog
 
 CUT_SHORT = ("aborted", "terminated", "truncated")  # as a reading's `tripped` says it
-JUMP = 10.0  # times the spread of the stated noise: a rise out of it that was no gentle slope
+JUMP = 10.0  # times what the stated noise or the slopes so far explain: no gentle rise
 
 
 def after_trip(log: RolloutLog, reading: Reading) -> str:
@@ -16,11 +17,16 @@ def after_trip(log: RolloutLog, reading: Reading) -> str:
     return f"Such an ending gives no warning that a bound could describe. {_for_a_cliff(log)}"
 
 
-def after_excess(log: RolloutLog, row: int, value: float) -> str:
-    """For the constraint `row`, which has just read `value`, above 0."""
-    if not _was_flat(log, row, value):
-        return log.assumptions.remedy()
-    return f"It was flat and then jumped, which no constants describe. {_for_a_cliff(log)}"
+def after_excess(log: RolloutLog, row: int, point: Array, value: float) -> str:
+    """For the constraint `row`, which has just read `value`, above 0, at `point`."""
+    if _was_flat(log, row, value):
+        return f"It was flat and then jumped, which no constants describe. {_for_a_cliff(log)}"
+    if _rose_steeply(log, row, point, value):
+        return (
+            "It rose far more steeply than ever before. If it jumps there, no constants describe "
+            f"it. {_for_a_cliff(log)}"
+        )
+    return log.assumptions.remedy()
 
 
 def on_flat_limits(log: RolloutLog) -> str:
@@ -45,6 +51,16 @@ def _was_flat(log: RolloutLog, row: int, value: float) -> bool:
         return bool(value - values.max() > JUMP * noise and np.ptp(points, axis=0).all())
     runs = np.split(points, np.flatnonzero(np.diff(values)) + 1)
     return any(np.ptp(run, axis=0).all() for run in runs)
+
+
+def _rose_steeply(log: RolloutLog, row: int, point: Array, value: float) -> bool:
+    """Is its slope from the nearest safe point far above any from one safe point to the next?"""
+    points, values, noise = log.safe_readings(row)
+    if len(points) <= np.count_nonzero(log.problem.free):  # too few to have tried each direction
+        return False
+    moves, ways = (np.linalg.norm(x, axis=1) for x in (np.diff(points, axis=0), points - point))
+    steepest = ratio(np.abs(np.diff(values)), moves, 0.0).max(initial=0)
+    return bool(value - values[ways.argmin()] - noise > JUMP * steepest * ways.min())
 
 
 def _for_a_cliff(log: RolloutLog) -> str:

@@ -106,7 +106,7 @@ class Scheduler:
         elif reading.tripped:
             self._violated(reading.tripped, lambda: after_trip(self._log, reading))
         elif (row := self._log.excess(reading)) is not None:
-            self._exceeded(row, reading.constraints)
+            self._exceeded(row, applied, reading.constraints)
         else:
             rows = np.flatnonzero(~np.isfinite(reading.constraints))
             what = self._problem.name(int(rows[0])) if rows.size else "the cost"
@@ -285,11 +285,11 @@ class Scheduler:
     def _stop_if_unsafe(self, sample: Sample) -> None:
         excess = sample.constraints - sample.noise
         if (excess > 0).any():
-            self._exceeded(int(excess.argmax()), sample.constraints)
+            self._exceeded(int(excess.argmax()), sample.x, sample.constraints)
 
-    def _exceeded(self, row: int, values: Array) -> None:
+    def _exceeded(self, row: int, point: Array, values: Array) -> None:
         what = self._problem.describe(row, values)
-        self._violated(what, lambda: after_excess(self._log, row, values[row]))
+        self._violated(what, lambda: after_excess(self._log, row, point, values[row]))
 
     def _violated(self, what: str, remedy: Callable[[], str]) -> None:
         if self._log.best is None:

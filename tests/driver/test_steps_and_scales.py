@@ -156,6 +156,7 @@ def test_bad_settings_are_named(stated, message):
         lambda x: 50 * max(x - 0.5, 0) ** 3 - 1e-9,
         lambda x: max(x - 0.5, 0) - 1e-9,
         lambda x: 1.0 if x > 0.5 else -1.0,
+        lambda x: 0.1 * x - 1 + 2 * (x > 0.5),
     ],
 )
 def test_a_cliff_calls_for_a_distance_and_not_for_constants(limit):
