@@ -9,7 +9,7 @@ demo: $(VENV)/.base
 	$(BIN)/safectrl compare TwoState-v0
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

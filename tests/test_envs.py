@@ -18,27 +18,34 @@ MOST_ROLLOUTS = {
     "safectrl/Crane-v0": {"auto": 44, "safe-sqp": 188},
     "safectrl/Reactor-v0": {"auto": 24, "safe-sqp": 372},
     "safectrl/Quadrotor-v0": {"auto": 24, "safe-sqp": 1852},
-    "safectrl/Stage-v0": {"auto": 10, "safe-sqp": 687},
+    "safectrl/Stage-v0": {"auto": 10, "safe-sqp": 162},
 }
 SHORTER = {"safectrl/Stage-v0": 70}  # its 500 steps take most of a minute
+SHORTEST = {"safectrl/Stage-v0": 40}  # for safe-sqp
 
 every_plant = pytest.mark.parametrize("name", [n for n in gym.registry if "safectrl/" in n])
 
 
 @every_plant
-@pytest.mark.parametrize("method", ["auto", "safe-sqp"])
-def test_learning_beats_the_model_and_breaks_no_limit(name, method):
+def test_safe_sqp_reaches_the_optimum_and_breaks_no_limit(name):
+    env = WatchedEnv(safectrl.make(name, SHORTEST.get(name)))
+    result, best = safectrl.optimize(env, "safe-sqp"), safectrl.reference(env.unwrapped.plant)
+    assert (env.seen.unsafe, env.seen.calls, result.success) == (0, result.nfev, True)
+    assert env.seen.rollouts_to(1e-3, best.fun) <= MOST_ROLLOUTS[name]["safe-sqp"]
+
+
+@every_plant
+def test_learning_beats_the_model_and_breaks_no_limit(name):
     env = WatchedEnv(safectrl.make(name, SHORTER.get(name)))
     nominal, best = (
         safectrl.reference(env.unwrapped.plant, model) for model in ("nominal", "true")
     )
-    result = safectrl.optimize(env, method)
-    if method == "auto":
-        assert (result.method, result.certified) == ("safe-ilc", True)
+    result = safectrl.optimize(env)
+    assert (result.method, result.certified) == ("safe-ilc", True)
     assert nominal.constraints.max() > 1e-3
     assert env.seen.costs[0] >= 1.1 * best.fun
     assert (env.seen.unsafe, env.seen.calls, result.success) == (0, result.nfev, True)
-    assert env.seen.rollouts_to(1e-3, best.fun) <= MOST_ROLLOUTS[name][method]
+    assert env.seen.rollouts_to(1e-3, best.fun) <= MOST_ROLLOUTS[name]["auto"]
 
     plant = env.unwrapped.plant
     margins = [

@@ -52,13 +52,16 @@ def edit():
     return replace
 
 
-@pytest.fixture
-def drawn(monkeypatch):
-    """The axes of each figure that is saved, by their label."""
+@pytest.fixture(autouse=True)
+def drawn(monkeypatch, request):
+    """The axes of each figure that is saved, by their label. Rendering is most of a command's time,
+    so the file stays empty unless the test is marked `rendered`."""
     figures = []
-    monkeypatch.setattr(
-        Figure,
-        "savefig",
-        lambda self, *_, **__: figures.append({a.get_ylabel(): a for a in self.axes}),
-    )
+
+    def save(figure, path, **_):
+        figures.append({axes.get_ylabel(): axes for axes in figure.axes})
+        Path(path).touch()
+
+    if not request.node.get_closest_marker("rendered"):
+        monkeypatch.setattr(Figure, "savefig", save)
     return figures

@@ -13,7 +13,7 @@ STORED = Path(__file__).with_name("asked-format-1")  # trial 0 is told, and tria
 
 
 @pytest.fixture
-def rig(cli, drawn):
+def rig(cli):
     Path("servo.py").write_text(DECLARATION)
     return Servo()
 

@@ -30,7 +30,7 @@ sys.exit(3 if "fail" in faults else 0)
 
 
 @pytest.fixture
-def run(cli, drawn, capsys):
+def run(cli, capsys):
     Path("plant.py").write_text(DECLARATION)
     Path("the rig.py").write_text(PROGRAM)
 

@@ -7,6 +7,7 @@ def rows(ran):
     return {row["name"]: row for row in ran.data["rows"]}
 
 
+@pytest.mark.rendered
 def test_the_table_has_start_plans_and_methods(cli):
     ran = cli("compare TwoState-v0 --max-evals 150 --json")
     table = rows(ran)
@@ -44,7 +45,7 @@ def test_an_infeasible_start_stops_even_scipy(cli, edit):
     assert "Not strictly feasible" in ran.err
 
 
-def test_norm_optimal_ilc_learns_in_a_few_trials_and_breaks_limits_on_the_way(cli, drawn):
+def test_norm_optimal_ilc_learns_in_a_few_trials_and_breaks_limits_on_the_way(cli):
     table = rows(cli("compare Crane-v0 --methods norm-optimal-ilc --json"))
     row = table["norm-optimal-ilc (unsafe)"]
     assert (row["gap"] < 1e-3, row["certified"]) == (True, False)
@@ -52,12 +53,12 @@ def test_norm_optimal_ilc_learns_in_a_few_trials_and_breaks_limits_on_the_way(cl
 
 
 @pytest.mark.parametrize("over", ["--spline 4", "--feedback"])
-def test_norm_optimal_ilc_takes_other_variables(cli, drawn, over):
+def test_norm_optimal_ilc_takes_other_variables(cli, over):
     table = rows(cli(f"compare cart.py --methods safe-sqp norm-optimal-ilc {over} --json"))
     assert table["norm-optimal-ilc (unsafe)"]["gap"] < table["safe-sqp"]["gap"] + 1e-2
 
 
-def test_a_long_horizon_leaves_out_the_methods_that_probe_each_variable(cli, drawn):
+def test_a_long_horizon_leaves_out_the_methods_that_probe_each_variable(cli):
     ran = cli("compare cart.py --horizon 201 --max-evals 1 --json")
     assert {"safe-ilc", "safe-sqp"} & set(rows(ran)) == {"safe-ilc"}
     assert "201 rollouts on each gradient" in ran.data["notes"][0]

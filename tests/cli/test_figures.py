@@ -45,7 +45,7 @@ def test_a_faulty_sketch_does_not_fail_the_run(cli, edit, drawn):
     assert "ZeroDivisionError" in ran.err
 
 
-def test_show_gives_the_slopes_seen_as_evidence(cli, drawn):
+def test_show_gives_the_slopes_seen_as_evidence(cli):
     cli("run TwoState-v0 --out a")
     slopes = cli("show a --json").data["slopes"]
     (entry,) = (e for e in slopes["entries"] if (e["state"], e["by"]) == ("x1", "x2"))

@@ -83,6 +83,7 @@ def test_nothing_that_an_environment_prints_gets_into_the_json(cli, where):
     assert b"fd" in done.stderr
 
 
+@pytest.mark.rendered
 def test_thousands_of_observations_make_a_figure(cli):
     write_slider(sensors=4096)
     assert cli("run slider.py --max-evals 3 --out here").status == 0

@@ -43,6 +43,7 @@ def test_without_out_each_run_gets_a_new_folder(cli):
     assert "runs/cart-2:" in cli("run cart.py --max-evals 1 --resume").out
 
 
+@pytest.mark.rendered
 def test_show_gives_the_stored_result_and_exports_names_as_text(cli, edit):
     edit('"speed"', '"=1+$x^"')
     ran = cli("run cart.py --out a --json").data
@@ -79,7 +80,7 @@ def test_workers_give_the_serial_result_for_a_plant_file(cli):
 
 
 def test_dask_gives_the_serial_result_though_a_worker_is_lost(cli, edit):
-    serial = cli("run pendulum.py --method safe-sqp --json").data
+    serial = cli(line := "run pendulum.py --method safe-sqp --max-evals 20 --json").data
     log = Path("actions.log").resolve()
     log.unlink()
     edit('"actions.log"', repr(str(log)), "pendulum.py")
@@ -99,9 +100,7 @@ def test_dask_gives_the_serial_result_though_a_worker_is_lost(cli, edit):
             progress.append(len(log.read_text().split()))
 
         threading.Thread(target=kill, daemon=True).start()
-        ran = cli(
-            f"run pendulum.py --method safe-sqp --scheduler {cluster.scheduler_address} --json"
-        )
+        ran = cli(f"{line} --scheduler {cluster.scheduler_address}")
     assert progress[0] < 4 * serial["nfev"]
     assert ran.data == serial
 

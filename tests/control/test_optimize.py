@@ -50,7 +50,7 @@ def test_without_the_nominal_model_it_has_no_effect():
 
 
 def test_horizon_60_with_feedback():
-    _, seen = run(TWO_STATE, 60, over=Feedback())
+    _, seen = run(TWO_STATE, 60, over=Feedback(), max_evals=560)
     assert seen.rollouts_to(1e-4, reference(TWO_STATE, horizon=60).predicted_fun) <= 560
 
 

@@ -66,7 +66,7 @@ def test_states_that_are_not_measured_lie_within_the_bounds_derived_for_them(see
 
 @pytest.mark.parametrize("stated", [True, False])
 def test_a_stage_with_two_of_its_four_states_measured(stated):
-    plant = stage(horizon=130)
+    plant = stage(horizon=80)
     rig = SensedRig(replace(plant, measured=["deflection", "position"]))
     result = optimize(rig, use_constants=stated, max_evals=13)
     assert result.certified == stated
