@@ -1,16 +1,21 @@
 """Ever longer moves along one line, until readings that stood still have moved."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from safectrl._core.arrays import Array, Mask, norm, ratio
 from safectrl._core.sample import Sample
 from safectrl._methods.base import Batch, Steps, Task
 from safectrl._methods.probing import UNROUND
+from safectrl._methods.safe_sqp.extrapolation import Extrapolation
+from safectrl._methods.safe_sqp.gradients import Gradients
 
 CLEAR = 100.0  # times its error, that a reading must change by to count as having moved
 # Of the variables' size. A move grows by pi^2 up to the first, and by pi up to the second.
 SHORT, LONGEST = 1e-3, 0.2
 SHARE = 0.5  # of each slack, that a sweep may use
+LEAST_GROWTH = 1.1  # of the line by one move, below which it has run out of room
 
 
 def sweep(
@@ -18,8 +23,8 @@ def sweep(
 ) -> Steps[list[Sample]]:
     """The samples on a line from the centre of `probes`, which is the first of them.
 
-    Each is proved safe if the constants are stated, and leaves room for every constraint to go on
-    changing as the square of the distance.
+    Each leaves room for every constraint to go on changing as the square of the distance. It is
+    also proved safe or, failing that, as cautious as a step of safe-sqp without constants.
     """
     proof = task.envelope(centre)
     assert proof.gradient is not None
@@ -32,6 +37,8 @@ def sweep(
         longest = min(longest, LONGEST * ratio(task.upper - task.lower, np.abs(direction)).min())
     line, length = [centre], max(norm(probe.x - centre.x) for probe in probes)
     rise = length * proof.gradient @ direction
+    estimate = Extrapolation(replace(task, start=centre))
+    estimate.probed(Gradients.measure(centre, probes))
     while True:
         most = [np.pi**2 if length < SHORT * size else np.pi, longest / length]
         most += [*np.sqrt(ratio(spare, rise))]
@@ -40,11 +47,22 @@ def sweep(
         growth = UNROUND * min(most)
         length, rise = growth * length, growth * rise
         point = task.snap_near(line[-1], centre.x + length * direction)
-        if not growth > 1.1 or (stated and not proof.proves(point)):
+        if not growth > LEAST_GROWTH or (stated and not proof.proves(point)):
             return line
-        if not np.array_equal(point, line[-1].x):
-            line += yield Batch(point[None], centre)
-            change = line[-1].values - centre.values
-            if (np.abs(change) > CLEAR * line[-1].errors)[watched].all():
+        if np.array_equal(point, (here := line[-1]).x):
+            continue
+        if "smoothness" in task.progress.refuted or not proof.proves(point):
+            share = estimate.reach(here, point - here.x, proof.slack - spare)
+            meant = here.x + UNROUND * share * (point - here.x)
+            point = task.snap_near(here, meant)
+            length = norm(point - centre.x)
+            if length <= LEAST_GROWTH * norm(here.x - centre.x) or not estimate.allows(
+                point, meant
+            ):
                 return line
-            rise = change[1:]
+        line += yield Batch(point[None], centre)
+        estimate.stepped(line[-1])
+        change = line[-1].values - centre.values
+        if (np.abs(change) > CLEAR * line[-1].errors)[watched].all():
+            return line
+        rise = change[1:]
