@@ -131,14 +131,28 @@ def wall(family: Callable[[np.random.Generator], Profile], seed: int) -> Wall:
     return Wall(oracle, x0, (beyond - 1) ** 2 / (target @ target), distance * units)
 
 
+def wall_aside(family: Callable[[np.random.Generator], Profile], seed: int) -> Wall:
+    """The family's limit on a second variable, which the cost ignores, up to 1 from the start."""
+    rng = np.random.default_rng(seed)
+    limit, broken = family(rng)
+    distance, way = brentq(limit, 0, broken), 10 ** rng.uniform(-2.5, 0)
+    x0 = np.array([0, way * rng.normal() * rng.choice([0, 1, 5])])
+
+    def oracle(x: np.ndarray) -> Values:
+        return (x[0] - 1) ** 2, np.array([limit((x[1] - x0[1]) / way * distance)])
+
+    return Wall(oracle, x0, 0.0, np.array([1, way]))
+
+
 def attempt(problem: Wall, noise: float = 0.0, **settings) -> tuple[float, float, int]:
     """The true constraint's highest value, the share of the gap closed, and the rollouts."""
     random, seen = np.random.default_rng(0), []
+    on_cost = settings.get("cost_noise", noise)
 
     def read(x: np.ndarray) -> Values:
         cost, values = problem.oracle(x)
         seen.append(values[0])
-        return cost + random.uniform(-noise, noise), values + random.uniform(-noise, noise)
+        return cost + random.uniform(-on_cost, on_cost), values + random.uniform(-noise, noise)
 
     settings = {"max_evals": 150 * (problem.x0.size + 1), "noise": noise, **settings}
     result = safectrl.minimize(read, problem.x0, "safe-sqp", **settings)
@@ -148,7 +162,9 @@ def attempt(problem: Wall, noise: float = 0.0, **settings) -> tuple[float, float
 def steepening_row(name: str) -> list:
     family, noise = STEEPENING[name]
     worst, closed, rollouts = np.transpose([attempt(wall(family, k), noise) for k in range(RUNS)])
-    return [name, np.sum(worst > 0), f"{np.mean(closed >= SOLVED):.0%}", int(np.median(rollouts))]
+    row = [name, np.sum(worst > 0), f"{np.mean(closed >= SOLVED):.0%}", int(np.median(rollouts))]
+    aside = [attempt(wall_aside(family, k), noise, cost_noise=0)[0] for k in range(RUNS)]
+    return [*row, np.sum(np.array(aside) > 0)]
 
 
 def unforeseeable_row(name: str) -> list:
@@ -161,7 +177,7 @@ def unforeseeable_row(name: str) -> list:
 
 
 def main() -> None:
-    header = ["Limit", "Unsafe runs", "Solved", "Median rollouts"]
+    header = ["Limit", "Unsafe runs", "Solved", "Median rollouts", "Aside: unsafe runs"]
     publish("caution", table(header, on_every_core(steepening_row, STEEPENING)))
     header = ["Limit", "Unsafe runs", "Solved", "Worst value"]
     header += ["With `max_step`: unsafe runs", "Solved", "Worst value"]

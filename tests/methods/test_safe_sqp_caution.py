@@ -38,6 +38,24 @@ def test_a_limit_that_steepens_is_reached_and_kept(name, seed):
     assert 1 - problem.oracle(result.x)[0] >= caution.SOLVED * (1 - problem.optimum)
 
 
+@pytest.mark.parametrize("seed", [4, 5])
+@pytest.mark.parametrize("name", caution.STEEPENING)
+def test_a_limit_on_a_variable_that_the_cost_ignores_is_kept(name, seed):
+    family, noise = caution.STEEPENING[name]
+    problem, random = caution.wall_aside(family, seed), np.random.default_rng(0)
+
+    def disturb(x, cost, values):
+        return cost, values + random.uniform(-noise, noise)
+
+    _, watched = run(problem.oracle, problem.x0, disturb, noise=noise, cost_noise=0, max_evals=130)
+    assert np.ptp(np.array(watched.points)[:, 1]) > 0.01 * problem.way[1]
+
+
+def test_a_sweep_keeps_a_limit_that_falls_and_comes_back():
+    result, _ = run(lambda x: ((x[0] - 1) ** 2, [300 * x[1] ** 2 - 4 * x[1] - 0.01]), [0, 0])
+    assert result.success
+
+
 @pytest.mark.parametrize("seed", [20, 33, 68, 87])
 def test_ratios_and_high_powers_are_kept(seed):
     problem = algebraic(np.random.default_rng(seed))

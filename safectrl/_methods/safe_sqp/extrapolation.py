@@ -30,6 +30,7 @@ CHANCE_FLAT = 20  # a line may be straight by chance, so curvature * length^2 ov
 HIDDEN_RATE = 12.0  # e-folds per extent, of a wall that errors may be hiding from a walk,
 HIDDEN_FROM_PROBES = 5.0  # and from probes, where each round of caution costs d rollouts
 LEAST_CREEP = 0.4  # extents of new ground for a probe, so that one beside a limit still grows
+OTHER_SIDE = 0.1  # of the ground on one side of the start, which says little of a wall on the other
 LEAST_TICKS = 10  # in such an extent, as no caution would help against a wall within a tick
 LEAST_RATE = 5.0  # on a new line, which may meet terms that the last one did not
 IGNITION_FOLDS = 0.3  # of the slope in one step; a square-root singularity is 0.5 away
@@ -44,6 +45,7 @@ POLE_FOLDS = 8.0  # over that whole way; half of it multiplies the curvature of 
 LEAST_GAP = 0.02  # of a line, between the samples that are used: closer ones magnify errors
 CHORDS = 3  # the fewest that show how a curvature changes
 MEMORY = 3  # changes of the gradients that the curvature is taken from
+SIDES = np.array([[-1.0], [1.0]])  # down and up
 # Of a step, to try: geometric to find a very short one, even to lose little of a long one.
 FRACTIONS = np.union1d(np.geomspace(1e-9, 1, 91), np.linspace(0.05, 1, 39))
 
@@ -62,7 +64,7 @@ class Extrapolation:
         start, m = task.start, task.start.constraints.size
         self._caution = task.caution
         self._signed = (task.lower >= 0) | (task.upper <= 0)  # its bounds keep it to one side of 0
-        self._low = self._high = start.x
+        self._start = self._low = self._high = start.x
         self._size = np.minimum(np.clip(abs(start.x), *SIZE_RANGE), (task.upper - task.lower) / 2)
         self._turns: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
         self._line: list[Sample] = []  # samples on a ray from the origin
@@ -151,11 +153,12 @@ class Extrapolation:
         noisy, origin = here.noise > 0, self._origin
         seen = np.abs(origin.jacobian[noisy] * origin.offsets) + 2 * here.noise[noisy, None]
         folds = np.log(np.maximum(-here.constraints[noisy, None] / seen, 1))
-        new_ground = (
-            np.maximum(folds.min(axis=0, initial=np.inf) / HIDDEN_FROM_PROBES, LEAST_CREEP)
-            * self._extent
-        )
-        return np.asarray(np.stack([here.x - self._low, self._high - here.x]) + new_ground)
+        growth = np.maximum(folds.min(axis=0, initial=np.inf) / HIDDEN_FROM_PROBES, LEAST_CREEP)
+        # The folds hold where they were just read, which may be well short of older samples.
+        fronts = np.maximum(SIDES * here.x, SIDES * (origin.centre.x + origin.offsets))
+        covered = np.maximum(fronts - SIDES * self._start, OTHER_SIDE * self._extent)
+        edges = SIDES * np.stack([self._low, self._high])
+        return np.asarray(np.maximum(edges, fronts + growth * covered) - SIDES * here.x)
 
     def _step_limit(self, here: Sample, step: Array) -> Array:
         """How far (d,) each variable may go in the direction of `step`: (11), (35)."""
