@@ -82,16 +82,17 @@ class Extrapolation:
             self._diagonal[:] = 0
             if self._line:
                 self._end_line(gradients, turn)
-        elif self._extent.any():  # probes of another length show how each variable bends
-            turn, apart = (
-                gradients.turn_since(self._origin),
-                gradients.offsets - self._origin.offsets,
-            )
-            self._diagonal = np.maximum(self._diagonal, ratio(2 * np.abs(turn), np.abs(apart), 0.0))
+        elif self._extent.any():
+            self.probed_again(gradients)
         self._explore(gradients.centre.x)
         self._explore(gradients.centre.x + gradients.offsets)
         self._origin, self._line = gradients, []
         self._ignition_here = np.zeros_like(self._ignition)
+
+    def probed_again(self, gradients: Gradients) -> None:
+        """Take in probes of other lengths from the origin, which show how each variable bends."""
+        turn, apart = gradients.turn_since(self._origin), gradients.offsets - self._origin.offsets
+        self._diagonal = np.maximum(self._diagonal, ratio(2 * np.abs(turn), np.abs(apart), 0.0))
 
     def stepped(self, sample: Sample) -> None:
         """Take in the next sample on the line."""
@@ -150,8 +151,9 @@ class Extrapolation:
 
     def _clear_of_noise(self, here: Sample) -> Array:
         """How far (2, d) a probe may go before a wall that noise has hidden could break: (13)."""
-        noisy, origin = here.noise > 0, self._origin
-        seen = np.abs(origin.jacobian[noisy] * origin.offsets) + 2 * here.noise[noisy, None]
+        # A noisy cost lengthens the probes until they could meet the wall of an exact limit too.
+        noisy, origin = (here.noise > 0) | (here.cost_noise > 0), self._origin
+        seen = np.abs(origin.jacobian[noisy] * origin.offsets) + 2 * origin.error[noisy, None]
         folds = np.log(np.maximum(-here.constraints[noisy, None] / seen, 1))
         growth = np.maximum(folds.min(axis=0, initial=np.inf) / HIDDEN_FROM_PROBES, LEAST_CREEP)
         # The folds hold where they were just read, which may be well short of older samples.
@@ -163,6 +165,7 @@ class Extrapolation:
     def _step_limit(self, here: Sample, step: Array) -> Array:
         """How far (d,) each variable may go in the direction of `step`: (11), (35)."""
         limit = self._move_limit((GROWTH - 1) * np.abs(self._offset(here)))
+        limit = np.minimum(limit, np.where(step < 0, *self._clear_of_noise(here)))
         if (to_zero := self._signed & (step * here.x < 0)).any() and self._bends():
             way = np.maximum(TO_ZERO * np.abs(here.x), NEAR_ZERO * self._extent)
             limit = np.where(to_zero, np.minimum(limit, way), limit)
@@ -290,7 +293,8 @@ class Extrapolation:
     def _curvature(self) -> Array:
         """The largest change of each gradient (m,) per distance that was seen lately: (5)."""
         seen = [np.sqrt(turn @ self._extent**2) / self._length(step) for step, turn in self._turns]
-        return np.asarray(np.max([self._last_curvature, *seen], axis=0))
+        by_probes = (self._diagonal * self._extent**2).max(axis=1)
+        return np.asarray(np.max([self._last_curvature, by_probes, *seen], axis=0))
 
     def _move_limit(self, earned: Array) -> Array:
         """How far (d,) each variable may move at once: `earned`, or what is always allowed: (6)."""

@@ -111,7 +111,7 @@ def _measure_diagonal(safeguard: Safeguard, at: Gradients) -> Steps[Array | None
     """
     if (points := safeguard.other_probe_points(at.steps)) is None:
         return None
-    other = Gradients.measure(at.centre, (yield from safeguard.measure(points)))
+    other = yield from safeguard.probe_again(points)
     apart = at.steps - other.steps
     diagonal = ratio(2 * (at.cost - other.cost) * np.sign(apart), np.abs(apart), 0.0)
     return np.asarray(np.maximum(diagonal, at.cost_error / np.abs(at.steps * other.steps)))

@@ -72,9 +72,11 @@ class Safeguard:
         self._extrapolation.probed(gradients)
         return gradients
 
-    def measure(self, points: Array) -> Steps[list[Sample]]:
-        """Measure the probes that `other_probe_points` gave, and learn nothing from them."""
-        return (yield Batch(points, self.here))
+    def probe_again(self, points: Array) -> Steps[Gradients]:
+        """Measure the probes that `other_probe_points` gave. Steps still go by the earlier ones."""
+        gradients = Gradients.measure(self.here, (yield Batch(points, self.here)))
+        self._extrapolation.probed_again(gradients)
+        return gradients
 
     def copy(self) -> Self:
         """A safeguard whose steps leave this one as it is."""
