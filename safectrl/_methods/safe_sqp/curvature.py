@@ -49,7 +49,10 @@ class Curvature:
         """Learn from the change of the gradients since the last ones."""
         old, self._latest = self._latest, new
         self._largest = np.maximum(self._largest, np.abs(np.vstack([new.cost, new.jacobian])))
-        if (step := new.centre.x - old.centre.x).any():
+        step = new.centre.x - old.centre.x
+        # A probe measures the slope at its middle, so a new length moves it as a step would.
+        shift = (new.offsets - old.offsets) / 2 * bool(new.centre.cost_noise)
+        if norm(step / self.scale) > norm(shift / self.scale):
             self.constraints.update(step, new.turn_since(old), multipliers)
             change = self._change(step, old, new, multipliers)
             errors = norm(step / new.steps) + norm(step / old.steps)
