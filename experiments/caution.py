@@ -93,6 +93,12 @@ STEEPENING = {
     "A resonance": (resonance, 0.0),
     "A resonance, `noise=1e-3`": (resonance, 1e-3),
 }
+READINGS = {  # other ways to read the limits that steepen: the noise, and the settings by the way
+    "`noise=1e-3`": (1e-3, lambda way: {}),
+    "The same, with `max_step`": (1e-3, lambda way: {"max_step": MAX_STEP * way}),
+    "`cost_noise=0.01`": (0.0, lambda way: {"cost_noise": 0.01}),
+    "A grid of 2% of the way": (0.0, lambda way: {"resolution": 0.02 * way}),
+}
 UNFORESEEABLE = {
     "Flat, then cubic": flat_then_cubic,
     "A loop near instability": near_instability,
@@ -167,6 +173,15 @@ def steepening_row(name: str) -> list:
     return [*row, np.sum(np.array(aside) > 0)]
 
 
+def readings_row(name: str) -> list:
+    family, row = STEEPENING[name][0], [name]
+    for noise, settings in READINGS.values():
+        problems = [wall(family, seed) for seed in range(RUNS)]
+        worst, closed, _ = np.transpose([attempt(p, noise, **settings(p.way)) for p in problems])
+        row.append(f"{np.sum(worst > 0)} ({np.mean(closed >= SOLVED):.0%})")
+    return row
+
+
 def unforeseeable_row(name: str) -> list:
     problems, row = [wall(UNFORESEEABLE[name], seed) for seed in range(BLIND_RUNS)], [name]
     free = [attempt(problem) for problem in problems]
@@ -179,6 +194,8 @@ def unforeseeable_row(name: str) -> list:
 def main() -> None:
     header = ["Limit", "Unsafe runs", "Solved", "Median rollouts", "Aside: unsafe runs"]
     publish("caution", table(header, on_every_core(steepening_row, STEEPENING)))
+    exact = [name for name, (_, noise) in STEEPENING.items() if not noise]
+    publish("readings", table(["Limit", *READINGS], on_every_core(readings_row, exact)))
     header = ["Limit", "Unsafe runs", "Solved", "Worst value"]
     header += ["With `max_step`: unsafe runs", "Solved", "Worst value"]
     publish("unforeseeable", table(header, on_every_core(unforeseeable_row, UNFORESEEABLE)))

@@ -51,6 +51,27 @@ def test_a_limit_on_a_variable_that_the_cost_ignores_is_kept(name, seed):
     assert np.ptp(np.array(watched.points)[:, 1]) > 0.01 * problem.way[1]
 
 
+@pytest.mark.parametrize(
+    "family", [caution.arrhenius, caution.runaway, caution.soft_contact, caution.resonance]
+)
+def test_a_noisy_cost_does_not_lengthen_probes_into_an_exact_limit(family):
+    problem, random = caution.wall(family, 4), np.random.default_rng(4)
+
+    def disturb(x, cost, values):
+        return cost + random.uniform(-0.01, 0.01), values
+
+    result, _ = run(problem.oracle, problem.x0, disturb, cost_noise=0.01, max_evals=100)
+    assert 1 - problem.oracle(result.x)[0] >= 0.9 * (1 - problem.optimum)
+
+
+@pytest.mark.parametrize("seed", [2, 4, 5])
+def test_the_search_on_a_grid_stops_short_of_a_runaway(seed):
+    problem = caution.wall(caution.runaway, seed)
+    result, _ = run(problem.oracle, problem.x0, resolution=0.02 * problem.way)
+    assert "steepens too fast" in result.message
+    assert 1 - result.fun >= 0.8 * (1 - problem.optimum)
+
+
 def test_a_sweep_keeps_a_limit_that_falls_and_comes_back():
     result, _ = run(lambda x: ((x[0] - 1) ** 2, [300 * x[1] ** 2 - 4 * x[1] - 0.01]), [0, 0])
     assert result.success

@@ -65,7 +65,7 @@ class SafeSqp(Method):
         ending = yield from self._descend(task, safeguard)
         if np.isfinite(task.smoothness).any() or ending.status is Status.METHOD_ERROR:
             return ending
-        return (yield from finish_on_grid(task, list(safeguard.samples), ending))
+        return (yield from finish_on_grid(task, safeguard, ending))
 
     def _descend(self, task: Task, safeguard: Safeguard) -> Steps[Ending]:
         convergence = Convergence(task, self.tolerance)

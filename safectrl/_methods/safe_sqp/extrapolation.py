@@ -30,6 +30,7 @@ CHANCE_FLAT = 20  # a line may be straight by chance, so curvature * length^2 ov
 HIDDEN_RATE = 12.0  # e-folds per extent, of a wall that errors may be hiding from a walk,
 HIDDEN_FROM_PROBES = 5.0  # and from probes, where each round of caution costs d rollouts
 LEAST_CREEP = 0.4  # extents of new ground for a probe, so that one beside a limit still grows
+WALKING_PACE = 0.2  # of that creep, for a walk: caution costs it one rollout at a time, and not d
 OTHER_SIDE = 0.1  # of the ground on one side of the start, which says little of a wall on the other
 LEAST_TICKS = 10  # in such an extent, as no caution would help against a wall within a tick
 LEAST_RATE = 5.0  # on a new line, which may meet terms that the last one did not
@@ -58,7 +59,6 @@ class Extrapolation:
     """
 
     _origin: Gradients
-    _ignition_here: Array  # (m,) on the present line
 
     def __init__(self, task: Task) -> None:
         start, m = task.start, task.start.constraints.size
@@ -71,8 +71,14 @@ class Extrapolation:
         # What earlier lines have shown of each constraint.
         self._rate, self._last_curvature = np.full(m, HIDDEN_RATE), np.zeros(m)
         self._ignition, self._folds_per_rise = np.zeros(m), np.zeros(m)
+        self._ignition_here = np.zeros(m)  # on the present line
         self._sharp = np.zeros(m, dtype=bool)
         self._diagonal = np.zeros((m, start.x.size))  # second derivatives, while probes grow
+
+    @property
+    def ignites(self) -> bool:
+        """Has any constraint been seen to head for a jump, which no parabola foretells: (33)?"""
+        return bool(self._ignition.any() or self._ignition_here.any())
 
     def probed(self, gradients: Gradients) -> None:
         """Take in new gradients. The next line starts at their centre."""
@@ -129,7 +135,8 @@ class Extrapolation:
             own = GROWTH * self._caution * self._diagonal[:, block].T / 2
             each = first_crossing(share * slack, rises, (curvature / 2 + hidden) / extent**2 + own)
             room[:, block] = each.min(axis=2, initial=np.inf)
-        earned = np.minimum(PROBE_GROWTH * self._extent, self._clear_of_noise(here))
+        creep = self._clear_of_noise(here, WALKING_PACE if self._line else 1)
+        earned = np.minimum(PROBE_GROWTH * self._extent, creep)
         return np.minimum(room, np.maximum(self._move_limit(earned), here.spacing))
 
     def reach(self, here: Sample, step: Array, keep: Array) -> float:
@@ -149,8 +156,8 @@ class Extrapolation:
         rises = self._rises(line, offset[None]) + self._blind((point - meant)[None])
         return bool((rises < self._origin.slack).all())
 
-    def _clear_of_noise(self, here: Sample) -> Array:
-        """How far (2, d) a probe may go before a wall that noise has hidden could break: (13)."""
+    def _clear_of_noise(self, here: Sample, pace: float) -> Array:
+        """How far (2, d) a move may go before a wall that noise has hidden could break: (13)."""
         # A noisy cost lengthens the probes until they could meet the wall of an exact limit too.
         noisy, origin = (here.noise > 0) | (here.cost_noise > 0), self._origin
         seen = np.abs(origin.jacobian[noisy] * origin.offsets) + 2 * origin.error[noisy, None]
@@ -158,14 +165,14 @@ class Extrapolation:
         growth = np.maximum(folds.min(axis=0, initial=np.inf) / HIDDEN_FROM_PROBES, LEAST_CREEP)
         # The folds hold where they were just read, which may be well short of older samples.
         fronts = np.maximum(SIDES * here.x, SIDES * (origin.centre.x + origin.offsets))
-        covered = np.maximum(fronts - SIDES * self._start, OTHER_SIDE * self._extent)
+        covered = np.maximum(fronts - SIDES * self._start, OTHER_SIDE / pace * self._extent)
         edges = SIDES * np.stack([self._low, self._high])
-        return np.asarray(np.maximum(edges, fronts + growth * covered) - SIDES * here.x)
+        return np.asarray(np.maximum(edges, fronts + pace * growth * covered) - SIDES * here.x)
 
     def _step_limit(self, here: Sample, step: Array) -> Array:
         """How far (d,) each variable may go in the direction of `step`: (11), (35)."""
         limit = self._move_limit((GROWTH - 1) * np.abs(self._offset(here)))
-        limit = np.minimum(limit, np.where(step < 0, *self._clear_of_noise(here)))
+        limit = np.minimum(limit, np.where(step < 0, *self._clear_of_noise(here, WALKING_PACE)))
         if (to_zero := self._signed & (step * here.x < 0)).any() and self._bends():
             way = np.maximum(TO_ZERO * np.abs(here.x), NEAR_ZERO * self._extent)
             limit = np.where(to_zero, np.minimum(limit, way), limit)

@@ -13,6 +13,7 @@ from safectrl._core.result import Ending, Status
 from safectrl._core.sample import Sample
 from safectrl._methods.base import Batch, Steps, Task
 from safectrl._methods.safe_sqp.local_fit import LocalFit
+from safectrl._methods.safe_sqp.safeguard import Safeguard
 
 COARSE = 1e-3  # of the range that a variable has covered, from which its tick matters
 MAX_VARIABLES, MAX_CONSTRAINTS = 6, 100  # the neighbours and the fits grow fast with these
@@ -27,14 +28,21 @@ ON_THE_GRID = Ending(
     "Stopped at the limit of the resolution: no point nearby on the grid is expected to be both "
     "safe and better.",
 )
+TOO_STEEP = Ending(
+    Status.PRECISION_LIMIT,
+    "Stopped at the limit of the resolution: a limit steepens too fast to risk another tick. A "
+    "finer grid, or stated constants, may get closer to it.",
+)
 
 
-def finish_on_grid(task: Task, samples: list[Sample], ending: Ending) -> Steps[Ending]:
-    """Go on from the `samples` of a search that has come to `ending`, if its grid is coarse."""
-    start, idle = task.start, 0
+def finish_on_grid(task: Task, safeguard: Safeguard, ending: Ending) -> Steps[Ending]:
+    """Go on from the samples of a search that has come to `ending`, if its grid is coarse."""
+    start, samples, idle = task.start, list(safeguard.samples), 0
     small = start.x.size <= MAX_VARIABLES and start.constraints.size <= MAX_CONSTRAINTS
     if not small or start.cost_noise or start.noise.any() or not _coarse(samples).any():
         return ending
+    if safeguard.near_a_jump:
+        return ending if ending.status is Status.CONVERGED else TOO_STEEP
     while idle < PATIENCE * start.x.size:
         around = Neighbourhood(task, samples)
         if (point := around.next_point()) is None:

@@ -48,6 +48,10 @@ class Safeguard:
         """Is the smoothness constant missing, or known to be wrong?"""
         return not self._stated or "smoothness" in self._task.progress.refuted
 
+    @property
+    def near_a_jump(self) -> bool:
+        return self._extrapolation.ignites
+
     def probe_points(self, wanted: Array) -> Array | None:
         """Probes (d, d) around `here`, as near to `wanted` (d,) in length as is safe."""
         return self._checked(probe_points(self._task, self.here, wanted, self._room()))
