@@ -90,7 +90,8 @@ def timed(function: Callable, *args, **kwargs) -> tuple:
 
 
 def on_every_core(function: Callable, items: Iterable) -> list:
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    # A spawned process would start with this one's peak memory as its own.
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("forkserver")) as pool:
         return list(pool.map(function, items))
 
 
