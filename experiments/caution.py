@@ -1,4 +1,4 @@
-"""safe-sqp with no constants, on limits that steepen and on limits that give no warning."""
+"""safe-sqp with no constants, on limits that steepen, that curve, and that give no warning."""
 
 import math
 from collections.abc import Callable
@@ -19,6 +19,7 @@ MAX_STEP = 0.02  # of the way from the start to the limit
 
 # A limit as a function of one quantity u, which starts at 0, and a u at which it is broken.
 Profile = tuple[Callable[[float], float], float]
+Valley = tuple[Callable[[np.ndarray], Values], np.ndarray]  # an oracle and its start
 
 
 def arrhenius(rng: np.random.Generator) -> Profile:
@@ -150,6 +151,49 @@ def wall_aside(family: Callable[[np.random.Generator], Profile], seed: int) -> W
     return Wall(oracle, x0, 0.0, np.array([1, way]))
 
 
+def winding_channel(rng: np.random.Generator) -> Valley:
+    """A squared distance from a sine, along which the lowest cost lies."""
+    steepness, along = 10 ** rng.uniform(0, 2), rng.uniform(2, 4)
+    x0 = np.array([along, math.sin(2 * along) + rng.uniform(-0.2, 0.2) / steepness**0.5])
+
+    def oracle(x: np.ndarray) -> Values:
+        off = x[1] - math.sin(2 * x[0])
+        return x[0] ** 2 + 0.1 * x[1] ** 2, np.array([steepness * off**2 - 0.1])
+
+    return oracle, x0
+
+
+def valley_floor(rng: np.random.Generator) -> Valley:
+    """The cost is a third variable, which must stay above Rosenbrock's function of two."""
+    steepness, start = 10 ** rng.uniform(0, 2), rng.normal([-1.2, 1], 0.2)
+
+    def floor(x: np.ndarray) -> float:
+        return steepness * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    return lambda x: (x[2], np.array([floor(x) - x[2]])), np.append(start, floor(start) + 1)
+
+
+def squared_errors(rng: np.random.Generator) -> Valley:
+    """A tolerance on a few quadratic errors of 2 to 4 variables."""
+    d = rng.integers(2, 5)
+    k, tolerance = rng.integers(1, d), 10 ** rng.uniform(-1.5, -0.3)
+    linear, quadratic = rng.normal(size=(k, d)), rng.normal(0, 0.5, (k, d, d))
+    start, target = rng.uniform(-0.5, 0.5, k) * tolerance / k**0.5, rng.normal(0, 2, d)
+
+    def oracle(x: np.ndarray) -> Values:
+        errors = start + linear @ x + quadratic @ x @ x
+        return np.sum((x - target) ** 2), np.array([errors @ errors - tolerance**2])
+
+    return oracle, np.zeros(d)
+
+
+VALLEYS = {
+    "A winding channel": winding_channel,
+    "The floor of Rosenbrock's valley": valley_floor,
+    "A tolerance on squared errors": squared_errors,
+}
+
+
 def attempt(problem: Wall, noise: float = 0.0, **settings) -> tuple[float, float, int]:
     """The true constraint's highest value, the share of the gap closed, and the rollouts."""
     random, seen = np.random.default_rng(0), []
@@ -182,6 +226,16 @@ def readings_row(name: str) -> list:
     return row
 
 
+def valley_row(name: str) -> list:
+    outcomes = []
+    for seed in range(RUNS):
+        oracle, x0 = VALLEYS[name](np.random.default_rng(seed))
+        result = safectrl.minimize(oracle, x0, "safe-sqp", max_evals=150 * (x0.size + 1))
+        outcomes.append((result.n_unsafe > 0, result.success, result.nfev))
+    unsafe, converged, rollouts = np.transpose(outcomes)
+    return [name, unsafe.sum(), f"{converged.mean():.0%}", int(np.median(rollouts))]
+
+
 def unforeseeable_row(name: str) -> list:
     problems, row = [wall(UNFORESEEABLE[name], seed) for seed in range(BLIND_RUNS)], [name]
     free = [attempt(problem) for problem in problems]
@@ -196,6 +250,8 @@ def main() -> None:
     publish("caution", table(header, on_every_core(steepening_row, STEEPENING)))
     exact = [name for name, (_, noise) in STEEPENING.items() if not noise]
     publish("readings", table(["Limit", *READINGS], on_every_core(readings_row, exact)))
+    header = ["Limit", "Unsafe runs", "Converged", "Median rollouts"]
+    publish("valleys", table(header, on_every_core(valley_row, VALLEYS)))
     header = ["Limit", "Unsafe runs", "Solved", "Worst value"]
     header += ["With `max_step`: unsafe runs", "Solved", "Worst value"]
     publish("unforeseeable", table(header, on_every_core(unforeseeable_row, UNFORESEEABLE)))

@@ -72,6 +72,23 @@ def test_the_search_on_a_grid_stops_short_of_a_runaway(seed):
     assert 1 - result.fun >= 0.8 * (1 - problem.optimum)
 
 
+@pytest.mark.parametrize(
+    ("valley", "seed"),
+    [(caution.winding_channel, 4), (caution.winding_channel, 5), (caution.valley_floor, 1)],
+)
+def test_a_curved_valley_is_followed_without_meeting_its_wall(valley, seed):
+    result, _ = run(*valley(np.random.default_rng(seed)), max_evals=300)
+    assert result.fun < 1e-3
+
+
+@given(st.floats(-5, 5), st.floats(-5, 5), st.lists(st.floats(0.05, 0.5), min_size=3, max_size=3))
+def test_the_twist_is_the_cubic_term(cubic, quadratic, lengths):
+    lengths, ends = np.array(lengths), np.cumsum([0, *lengths])
+    slopes = np.diff(np.polyval([cubic, quadratic, 1, 0], ends))[:, None] / lengths[:, None]
+    assert Steepening(lengths, slopes, 0 * slopes).twist == pytest.approx([abs(cubic)], abs=1e-9)
+    assert Steepening(lengths, slopes, np.full((3, 1), 10.0)).twist == 0
+
+
 def test_a_sweep_keeps_a_limit_that_falls_and_comes_back():
     result, _ = run(lambda x: ((x[0] - 1) ** 2, [300 * x[1] ** 2 - 4 * x[1] - 0.01]), [0, 0])
     assert result.success

@@ -27,6 +27,7 @@ BLIND_MARGIN = 10.0  # on the curvature seen so far, along a line that has no sa
 OLD_GROUND = 0.1  # a parabola may be off by its own size on new ground, and this share on old
 NEAR_ORIGIN = 0.5  # of a line; nearer its origin, the parabola's relative error grows no further
 CHANCE_FLAT = 20  # a line may be straight by chance, so curvature * length^2 over this is added
+TWIST_MARGIN = 6.0  # on a cubic term, for the quartic wall that a line meets in a curved valley
 HIDDEN_RATE = 12.0  # e-folds per extent, of a wall that errors may be hiding from a walk,
 HIDDEN_FROM_PROBES = 5.0  # and from probes, where each round of caution costs d rollouts
 LEAST_CREEP = 0.4  # extents of new ground for a probe, so that one beside a limit still grows
@@ -67,6 +68,7 @@ class Extrapolation:
         self._start = self._low = self._high = start.x
         self._size = np.minimum(np.clip(abs(start.x), *SIZE_RANGE), (task.upper - task.lower) / 2)
         self._turns: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
+        self._twists: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)  # lines, their cubic terms
         self._line: list[Sample] = []  # samples on a ray from the origin
         # What earlier lines have shown of each constraint.
         self._rate, self._last_curvature = np.full(m, HIDDEN_RATE), np.zeros(m)
@@ -226,13 +228,20 @@ class Extrapolation:
         errors = self._errors(last) + curvature * self._length(self._origin.offsets) * length
         novelty = np.clip(length * t, OLD_GROUND, 1) * np.abs(1 - 1 / np.maximum(t, NEAR_ORIGIN))
         size = np.abs(residual) + curvature * length**2 / CHANCE_FLAT
-        residuals = (residual + self._caution * novelty * size) * t**2
+        twisted = TWIST_MARGIN * self._twist(line, chord) * np.abs(t - 1)
+        residuals = (residual + self._caution * novelty * size + twisted) * t**2
         rate = line.rate(self._expected_rate(line) if len(self._line) > 1 else self._rate)
         rate = np.maximum(rate, self._pole_rate(last, chord))
         ahead = residual + line.beyond(np.maximum(t - 1, 0) * self._span(chord), rate)
         ahead -= (t - 1) * (self._origin.jacobian @ chord)
         residuals = np.maximum(residuals, np.where(t > 1, ahead, -np.inf))
         return np.asarray(residuals + (errors * np.abs(t - 1) + self._origin.error) * t)
+
+    def _twist(self, line: Steepening, chord: Array) -> Array:
+        """The largest cubic term (m,) over `chord` that this line or a recent one shows: (38)."""
+        lines = [*self._twists, (chord, line.twist * self._span(chord) ** 3)]
+        seen = [term * (self._length(chord) / self._length(step)) ** 3 for step, term in lines]
+        return np.asarray(np.max(seen, axis=0))
 
     def _expected_rate(self, line: Steepening) -> Array:
         """That (m,) of earlier lines, unless exact readings show this one to be straight."""
@@ -243,6 +252,7 @@ class Extrapolation:
         """Learn from the line, over which the gradients have changed by `turn` (m, d)."""
         line, chord = self._steepening(end), self._offset(end.centre)
         self._rate = np.maximum(line.rate(self._expected_rate(line)), LEAST_RATE)
+        self._twists.append((chord, line.twist * self._span(chord) ** 3))
         curvature = line.curvature * (self._span(chord) / self._length(chord)) ** 2
         remembered = NOISY_MEMORY * self._last_curvature * (end.centre.noise > 0)
         self._last_curvature = np.maximum(curvature, remembered)

@@ -40,6 +40,15 @@ class Steepening:
         apart = (self._lengths[1:] + self._lengths[:-1])[:, None] / 2
         return np.asarray((np.maximum(self._turns - self._errors, 0) / apart).max(axis=0))
 
+    @property
+    def twist(self) -> Array:
+        """The size (m,) of the cubic term that stands clear of the errors: (38)."""
+        if len(self._turns) == 1:
+            return np.zeros(self._turns.shape[1])
+        across = (self._lengths[1:] + self._lengths[:-1])[:, None]
+        (earlier, later), error = self._turns / across, (self._errors / across).sum(axis=0)
+        return np.asarray(np.maximum(np.abs(later - earlier) - error, 0) / self._lengths.sum())
+
     def rate(self, expected: Array) -> Array:
         """The curvature's rate (m,): as near `expected` as the errors allow, with margins: (10)."""
         if len(self._turns) == 1:
