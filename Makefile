@@ -8,7 +8,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.base
 	$(BIN)/safectrl compare TwoState-v0
 
+# Compiled first, as many tests start a Python that may not be allowed to cache its bytecode.
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q safectrl envs experiments
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
 lint: $(VENV)/.dev
