@@ -17,7 +17,7 @@ MOST_ROLLOUTS = {
     "safectrl/TwoState-v0": {"auto": 6, "safe-sqp": 42},
     "safectrl/Crane-v0": {"auto": 44, "safe-sqp": 188},
     "safectrl/Reactor-v0": {"auto": 24, "safe-sqp": 372},
-    "safectrl/Quadrotor-v0": {"auto": 24, "safe-sqp": 1852},
+    "safectrl/Quadrotor-v0": {"auto": 24, "safe-sqp": 1626},
     "safectrl/Stage-v0": {"auto": 10, "safe-sqp": 162},
 }
 SHORTER = {"safectrl/Stage-v0": 70}  # its 500 steps take most of a minute
