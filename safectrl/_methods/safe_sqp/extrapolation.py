@@ -239,9 +239,13 @@ class Extrapolation:
 
     def _twist(self, line: Steepening, chord: Array) -> Array:
         """The largest cubic term (m,) over `chord` that this line or a recent one shows: (38)."""
-        lines = [*self._twists, (chord, line.twist * self._span(chord) ** 3)]
+        lines = [*self._twists, (chord, self._cubic_term(line, chord))]
         seen = [term * (self._length(chord) / self._length(step)) ** 3 for step, term in lines]
         return np.asarray(np.max(seen, axis=0))
+
+    def _cubic_term(self, line: Steepening, chord: Array) -> Array:
+        """What the line's twist amounts to (m,) over `chord`, whatever the extents become."""
+        return line.twist * self._span(chord) ** 3
 
     def _expected_rate(self, line: Steepening) -> Array:
         """That (m,) of earlier lines, unless exact readings show this one to be straight."""
@@ -252,7 +256,7 @@ class Extrapolation:
         """Learn from the line, over which the gradients have changed by `turn` (m, d)."""
         line, chord = self._steepening(end), self._offset(end.centre)
         self._rate = np.maximum(line.rate(self._expected_rate(line)), LEAST_RATE)
-        self._twists.append((chord, line.twist * self._span(chord) ** 3))
+        self._twists.append((chord, self._cubic_term(line, chord)))
         curvature = line.curvature * (self._span(chord) / self._length(chord)) ** 2
         remembered = NOISY_MEMORY * self._last_curvature * (end.centre.noise > 0)
         self._last_curvature = np.maximum(curvature, remembered)
