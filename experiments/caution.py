@@ -11,6 +11,7 @@ import safectrl
 from experiments.problems import Values
 from experiments.report import publish, table
 from experiments.trial import on_every_core
+from safectrl._baselines import Counted
 
 RUNS = 100
 BLIND_RUNS = 30  # on the limits that give no warning, nearly all of which break
@@ -230,8 +231,9 @@ def valley_row(name: str) -> list:
     outcomes = []
     for seed in range(RUNS):
         oracle, x0 = VALLEYS[name](np.random.default_rng(seed))
-        result = safectrl.minimize(oracle, x0, "safe-sqp", max_evals=150 * (x0.size + 1))
-        outcomes.append((result.n_unsafe > 0, result.success, result.nfev))
+        seen = Counted(oracle, 150 * (x0.size + 1))
+        result = safectrl.minimize(seen, x0, "safe-sqp", max_evals=seen.budget)
+        outcomes.append((not (seen.history().worst <= 0).all(), result.success, result.nfev))
     unsafe, converged, rollouts = np.transpose(outcomes)
     return [name, unsafe.sum(), f"{converged.mean():.0%}", int(np.median(rollouts))]
 
