@@ -73,11 +73,15 @@ def test_the_search_on_a_grid_stops_short_of_a_runaway(seed):
 
 
 @pytest.mark.parametrize(
-    ("valley", "seed"),
-    [(caution.winding_channel, 4), (caution.winding_channel, 5), (caution.valley_floor, 1)],
+    ("valley", "seed", "most"),
+    [
+        (caution.winding_channel, 4, 290),
+        (caution.winding_channel, 5, 300),
+        (caution.valley_floor, 1, 180),
+    ],
 )
-def test_a_curved_valley_is_followed_without_meeting_its_wall(valley, seed):
-    result, _ = run(*valley(np.random.default_rng(seed)), max_evals=300)
+def test_a_curved_valley_is_followed_without_meeting_its_wall(valley, seed, most):
+    result, _ = run(*valley(np.random.default_rng(seed)), max_evals=most)
     assert result.fun < 1e-3
 
 
