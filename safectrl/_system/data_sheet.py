@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from safectrl._core.arrays import Array, Mask
+from safectrl._core.plain import Plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class DataSheet:
 
 
 @dataclass(frozen=True)
-class Tolerances:
+class Tolerances(Plain):
     """A reading is off by at most `noise` (sensors,), plus Gaussian noise of `noise_std` that
     stays within so many `deviations`. Each start is within `start` (states,) of the stated."""
 
@@ -61,14 +62,6 @@ class Tolerances:
     noise_std: Array
     deviations: float
     start: Array
-
-    @classmethod
-    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
-        parts: Any = {n: np.array(x) if isinstance(x, list) else x for n, x in plain.items()}
-        return cls(**parts)
-
-    def as_plain(self) -> dict[str, Any]:
-        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
     @property
     def bound(self) -> Array:

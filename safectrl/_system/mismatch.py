@@ -1,12 +1,13 @@
 """How wrong a model can be: as the user states it, and as arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from safectrl._core.arrays import Array, as_array
+from safectrl._core.plain import Plain
 
 Range = float | tuple[float, float]
 
@@ -42,7 +43,7 @@ class Mismatch:
 
 
 @dataclass(frozen=True)
-class MismatchBounds:
+class MismatchBounds(Plain):
     """Lows and highs: `slope` (2, states, states + inputs), `size` and `within` (2, states).
 
     `varies` is (states,). `names` holds the states and then the inputs.
@@ -80,9 +81,6 @@ class MismatchBounds:
     def from_plain(cls, plain: Mapping[str, Any]) -> Self:
         arrays: Any = {name: np.array(value) for name, value in plain.items() if name != "names"}
         return cls(plain["names"], **arrays)
-
-    def as_plain(self) -> dict[str, Any]:
-        return {item.name: np.asarray(getattr(self, item.name)).tolist() for item in fields(self)}
 
     def entry(self, kind: str, *indices: int) -> str:
         """How messages refer to an entry, such as mismatch.slope['speed']['force']."""

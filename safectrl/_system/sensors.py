@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from safectrl._core.arrays import Array, Mask, as_magnitude, one_each
+from safectrl._core.plain import Plain
 from safectrl._core.sample import DOUBLE_PRECISION, SINGLE_PRECISION
 from safectrl._core.trajectory import Trajectory
 from safectrl._system.model import Model
@@ -18,7 +19,7 @@ MOST_POINTS, MOST_REPEATS = 250, 16
 
 
 @dataclass(frozen=True)
-class Sensors:
+class Sensors(Plain):
     """Each array is (states,). A reading is off by at most `noise`, plus Gaussian noise of
     `noise_std` that stays within so many `deviations`. Each start lies within half of
     `start` of the first, so two of them differ by at most that.
@@ -40,14 +41,6 @@ class Sensors:
     @classmethod
     def exact(cls, states: int) -> Self:
         return cls(np.zeros(states), np.zeros(states))
-
-    @classmethod
-    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
-        parts: Any = {n: np.array(x) if isinstance(x, list) else x for n, x in plain.items()}
-        return cls(**parts)
-
-    def as_plain(self) -> dict[str, Any]:
-        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
     @property
     def noisy(self) -> bool:
