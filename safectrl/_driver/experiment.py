@@ -1,7 +1,7 @@
 """A run together with its journal: nothing is handed out or used before it is on disk."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from time import time
 
@@ -10,6 +10,7 @@ import numpy as np
 from safectrl._core.arrays import Array
 from safectrl._core.endings import Ending, Reason
 from safectrl._core.errors import describe
+from safectrl._core.progress import working
 from safectrl._core.reading import Reading
 from safectrl._core.result import Result
 from safectrl._driver import journal_format as tables
@@ -61,7 +62,8 @@ class Experiment:
         try:
             stored = journal.read(seen) if journal else None
             self._restated = self._restate(stored, regauged) if stored else {}
-            self._scheduler = resume(stored, problem, settings, structure, ending)
+            with working("Taking up the journal" if stored else "Preparing the run"):
+                self._scheduler = resume(stored, problem, settings, structure, ending)
         except BaseException:
             if journal is not None:
                 journal.close()
@@ -125,14 +127,17 @@ class Experiment:
         scheduler, reading = self._scheduler, self._erring(reading)
         expected = Verdict(np.array_equal(applied, self.log.pending[id]) and self._audit.proves(id))
         known = set(self.log.knowledge.refuted)
+        # A dense method's rollouts come by the thousand, and each is judged at once.
+        watched = nullcontext() if scheduler.method.dense else working(f"Judging trial {id}")
         with self._recording():
-            try:
-                self._write(self._unwritten, told=(id, applied, reading), verdict=(id, expected))
-            finally:
-                verdict = scheduler.accept(id, applied, reading)
-            if verdict != expected:
-                self._write(verdict=(id, verdict))
-            scheduler.advance()
+            with watched:
+                try:
+                    self._write(self._unwritten, (id, applied, reading), (id, expected))
+                finally:
+                    verdict = scheduler.accept(id, applied, reading)
+                if verdict != expected:
+                    self._write(verdict=(id, verdict))
+                scheduler.advance()
             refuted = self.log.knowledge.refuted  # on its rollout, it outlasts any checkpoint
             if more := {
                 name: refuted[name] for name in refuted.keys() - known - {*verdict.refutes}

@@ -9,6 +9,7 @@ from safectrl._core import saved
 from safectrl._core.arrays import Array
 from safectrl._core.endings import Ending, Reason
 from safectrl._core.errors import describe
+from safectrl._core.progress import working
 from safectrl._core.reading import Reading
 from safectrl._core.result import Status
 from safectrl._core.sample import Sample
@@ -140,7 +141,8 @@ class Scheduler:
             try:
                 if samples is not None:
                     self._learn(samples)
-                self._open(next(self._steps) if samples is None else self._steps.send(samples))
+                with working(f"Planning trial {self._log.size}"):
+                    self._open(next(self._steps) if samples is None else self._steps.send(samples))
             except StopIteration as stop:
                 self._save(ending=(ending := self._explained(stop.value)))
                 return self.finish(ending)

@@ -1,6 +1,7 @@
 """What the logs say of a data sheet when its run ends."""
 
 from safectrl._core.endings import Figure
+from safectrl._core.progress import report
 from safectrl._driver.history import RolloutLog
 from safectrl._methods.base import Progress
 from safectrl._methods.fit.blame import Blame, at_best_fit, logs_of
@@ -17,7 +18,7 @@ NO_ENTRY = (
 def what_to_widen(sheet: SheetCertificate, log: RolloutLog) -> dict[str, Figure]:
     """The figures of an ending: the `remedy` in words, and the first entry of each explanation."""
     equations, values = at_best_fit(sheet)
-    found = Fitter(equations, _logs(sheet, log), sheet.report).explanations(values)
+    found = Fitter(equations, _logs(sheet, log), report).explanations(values)
     if not found:
         return {"remedy": NO_ENTRY}
     ways = ", or else ".join(" and ".join(map(str, one)) for one in found)

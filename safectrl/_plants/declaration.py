@@ -18,6 +18,7 @@ from safectrl._core.arrays import (
     one_each,
 )
 from safectrl._core.interrupts import interruptible
+from safectrl._core.progress import working
 from safectrl._plants.equations import EachStep, Equations
 from safectrl._plants.parametric import Instance, Parametric, as_state, parametric
 from safectrl._plants.rollout import ContinuousRollout, Rollout
@@ -187,6 +188,7 @@ def as_sequence(value: Any, horizon: int, inputs: int, name: str) -> Array:
 
 
 @interruptible()
+@working("Tracing the plant")
 def _build(plant: Plant) -> tuple[System, Task, Model, Truth]:
     _check_names(plant)
     if plant.dt is not None and not (np.ndim(plant.dt) == 0 and as_magnitude(plant.dt, "dt") > 0):

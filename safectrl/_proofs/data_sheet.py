@@ -4,14 +4,13 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from time import monotonic
 from typing import Self
 
 import numpy as np
 
 from safectrl._core import saved
 from safectrl._core.arrays import Array, Mask
-from safectrl._core.progress import announce
+from safectrl._core.progress import report
 from safectrl._core.reading import Reading
 from safectrl._core.sample import Sample
 from safectrl._knowledge import Band, Baseline, Knowledge, Learnt, Refutation
@@ -34,7 +33,6 @@ THE_SHEET = "the data sheet"  # as a refutation names it
 MOST_PARTS = 160  # into which the cells are halved to prove a trial
 TELLING = 6  # parts that are tried first, since they decided the last proof
 SLIGHT = 1e-3  # of how far a limited quantity moves: a smaller error is not worth a finer cell
-PATIENCE = 5.0  # seconds between two words on the progress
 
 
 class SheetCertificate:
@@ -67,7 +65,6 @@ class SheetCertificate:
         self._motion = cache(partial(self._build, system, task))
         self._pair, self._unknown = cache(Pair), Unknown.of(system)
         self._parts: list[Cell] = []  # the cells, halved where a trial's proof needed that
-        self._began = self._spoke = monotonic()
         self.motion(self.cells[0].regime)
 
     @property
@@ -265,7 +262,7 @@ class SheetCertificate:
         steps: int | None = None,
         watch: bool = True,
     ) -> Enclosure:
-        self.report(doing)
+        report(doing)
         motion = self.motion(cell.regime, logged=drive.readings is not None)
         if drive.readings is None and self.learnt.baseline:
             return self._beside_the_baseline(cell, drive, sketch, watch)
@@ -291,13 +288,6 @@ class SheetCertificate:
             return left, {}
         entry = "mismatch.slope" if np.any(self._unknown.slope) else "mismatch.varies"
         return cells, {entry: pairs[0].worst_step()}
-
-    def report(self, doing: str) -> None:
-        """Say what is under way, every few seconds."""
-        if (now := monotonic()) - self._spoke > PATIENCE:
-            if now - self._spoke < 2 * PATIENCE:  # or else the time went by on the rig
-                announce(doing)
-            self._spoke = now
 
     def _most_telling(self, bounds: list[Bounds]) -> list[int]:
         """The parts, first those whose bounds are the worst on most constraints that are near."""

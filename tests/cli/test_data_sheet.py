@@ -12,7 +12,6 @@ from safectrl._cli import main
 from safectrl._cli.stored import load
 from safectrl._core.digits import outwards
 from safectrl._core.progress import announce
-from safectrl._proofs.data_sheet import SheetCertificate
 from sheets import DRAG, SledRig
 
 NOISE = "--state-noise position=1e-4,pull=1e-3,speed=1e-3"
@@ -62,7 +61,8 @@ def test_ask_and_tell_narrow_the_parameters_and_prove_at_all_times(cli):
 
 
 def test_ask_goes_on_once_a_false_range_is_widened_as_advised(cli, monkeypatch):
-    monkeypatch.setattr(SheetCertificate, "report", lambda _, doing: announce(doing))
+    for module in "_driver.sheet_advice", "_proofs.data_sheet", "_methods.safe_ilc.from_data_sheet":
+        monkeypatch.setattr(f"safectrl.{module}.report", announce)
     text = Path("sled.py").read_text().replace('true_parameters={"drag": DRAG},', "")
     Path("sled.py").write_text(text.replace("(0.5, 1.0)", "(0.5, 0.6)"))
     cli(f"ask sled.py --out out {NOISE}")

@@ -6,6 +6,7 @@ import numpy as np
 
 from safectrl._core.arrays import Array
 from safectrl._core.endings import Figure
+from safectrl._core.progress import report
 from safectrl._core.trajectory import Trajectory
 from safectrl._methods.fit.linear import Equations, Linear
 from safectrl._methods.fit.programs import Programs
@@ -50,7 +51,7 @@ class Blame:
         logs = [equations.linearised(values, log) for log in self._logs]
         if not logs or not all(one.finite for one in (*logs, trial)):
             return {"holder": ""}
-        self._sheet.report("Finding what holds the cost back")
+        report("Finding what holds the cost back")
         closest = Programs(equations, values, logs).widened([])
         slack = SLACK + 2 * closest.unexplained if closest else SLACK
         programs, shares = Programs(equations, values, [*logs, trial]), 0 * equations.stated

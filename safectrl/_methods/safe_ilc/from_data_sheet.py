@@ -10,6 +10,7 @@ import numpy as np
 
 from safectrl._core.arrays import Array
 from safectrl._core.endings import Ending, Reason
+from safectrl._core.progress import report
 from safectrl._core.sample import Sample
 from safectrl._knowledge import Band
 from safectrl._methods.base import Batch, Brief, Steps
@@ -191,7 +192,7 @@ class Planner:
         return program, here, free
 
     def _solve(self, program: Program, margins: Array, reach: float = np.inf) -> Plan:
-        self._sheet.report("Planning a trial")
+        report("Planning a trial")
         margins = np.where(self._kept, -np.inf, margins)
         if (plan := program.solve(*self._box, margins, reach)).solved:
             program.start_from(plan)
