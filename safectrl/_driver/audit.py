@@ -28,6 +28,7 @@ PROPOSED = "The start was proposed from the nominal model, so its rollout carrie
 STAYED = "The run never left its start: no rollout was better."
 STEPS_ONLY = "Certified at the steps only: the plant may pass a limit between them."
 DISPROVED = "a rollout was unsafe in spite of its proof."
+UNJUDGED = "the log of trial {} is recorded, but not yet judged. Resuming the run does that."
 LIKELY_ORIGINS = 4  # latest rollouts, that are tried for one whose journal does not name it
 
 
@@ -59,6 +60,7 @@ class Audit:
             method, log.assumptions, own.digest if (own := tube or self.sheet) else ""
         )
         self.claims: dict[int, Claim] = {}  # of the rollouts that are out
+        self.unjudged: list[int] = []  # of a stored run that is only read
         self._unproved: set[int] = set()
         self._fewest_steps = np.inf
 
@@ -109,6 +111,10 @@ class Audit:
         if self.log.problem.is_start(self.log.pending[id]):
             return True  # by assumption
         return id in self.claims and self.claims[id].proved and self._errors_as_stated
+
+    def stands(self, id: int) -> bool:
+        """Does the proof of this rollout stand, now that it has been judged?"""
+        return id not in self._unproved
 
     def enter(self, rollout: Rollout) -> None:
         """Enter a stored rollout whose verdict stands."""
@@ -265,6 +271,8 @@ class Audit:
             why = f"{len(self._unproved)} of the rollouts had no proof of safety."
         if not why and self.log.best and self.log.n_unsafe > len(self.log.breaches):
             why = DISPROVED
+        if not why and self.unjudged:
+            why = UNJUDGED.format(self.unjudged[0])
         caveat = f"Not certified: {why}" if why else ""
         return f"{caveat} {PROPOSED}".strip() if problem.proposed else caveat
 

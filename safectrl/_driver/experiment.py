@@ -74,6 +74,8 @@ class Experiment:
         self.withdrawn = {one.id: one.asked for one in rollouts if one.withdrawn}
         self.told_at = {one.id: one.told_at for one in rollouts if one.told_at}
         self._reported = self._audit.progress.nit
+        if stored and stored.unjudged:
+            self._catch_up(stored)
         self._close_if_settled()
 
     @property
@@ -137,14 +139,10 @@ class Experiment:
                     verdict = scheduler.accept(id, applied, reading)
                 if verdict != expected:
                     self._write(verdict=(id, verdict))
-                scheduler.advance()
-            refuted = self.log.knowledge.refuted  # on its rollout, it outlasts any checkpoint
-            if more := {
-                name: refuted[name] for name in refuted.keys() - known - {*verdict.refutes}
-            }:
-                self._write(verdict=(id, replace(verdict, refutes=verdict.refutes | more)))
-            elif scheduler.checkpoint:
-                self._write()
+                try:
+                    scheduler.advance()  # a finished batch can refute more
+                finally:
+                    self._write(verdict=(id, self._with_refutations(verdict, known)), judged=True)
             self._report()
 
     def tell_breach(self, id: int, what: str) -> None:
@@ -175,6 +173,21 @@ class Experiment:
     def _close_if_settled(self) -> None:
         if self.ended and not self._held and not any(id < self._written for id in self.log.pending):
             self.close()
+
+    def _with_refutations(self, verdict: Verdict, known: set[str]) -> Verdict:
+        """With what is refuted, but was not `known`. On a rollout, that outlasts any checkpoint."""
+        refuted, known = self.log.knowledge.refuted, known | {*verdict.refutes}
+        more = {name: at for name, at in refuted.items() if name not in known}
+        return replace(verdict, refutes=verdict.refutes | more)
+
+    def _catch_up(self, stored: Contents) -> None:
+        """Record the verdict that the resume has found, on each log that was left without one."""
+        known = {name for one in stored.rollouts for name in one.verdict.refutes}
+        for id in stored.unjudged:
+            if stored.grounds_of(id).statement == self._audit.grounds.statement:
+                found = replace(stored.rollouts[id].verdict, proved=self._audit.stands(id))
+                with suppress(JournalError):  # the next write reports it
+                    self._write(verdict=(id, self._with_refutations(found, known)), judged=True)
 
     def _erring(self, reading: Reading) -> Reading:
         """The reading with its errors, if those come from the noise of the states."""
@@ -211,6 +224,7 @@ class Experiment:
         asked: range = range(0),
         told: tuple[int, Array, Reading] | None = None,
         verdict: tuple[int, Verdict] | None = None,
+        judged: bool = False,
     ) -> None:
         """One transaction, which also takes the latest checkpoint."""
         if self._journal is None:
@@ -225,7 +239,7 @@ class Experiment:
             if told:
                 tables.put_told(db, *told, at=time())
             if verdict:
-                tables.put_verdict(db, *verdict)
+                tables.put_verdict(db, *verdict, judged)
             for id, reading in self._restated.items():
                 tables.put_errors(db, id, reading)
         self._written += len(asked)

@@ -223,8 +223,13 @@ def put_errors(db: sqlite3.Connection, id: int, reading: Reading) -> None:
     _update(db, id, {"errors": None if reading.errors is None else _blob(reading.errors)})
 
 
-def put_verdict(db: sqlite3.Connection, id: int, verdict: Verdict) -> None:
+def put_verdict(db: sqlite3.Connection, id: int, verdict: Verdict, judged: bool) -> None:
+    """Until a log is `judged` in full, its verdict is provisional, and a note says so."""
     _update(db, id, {"proved": verdict.proved, "refutes": json.dumps(verdict.refutes)})
+    if judged:
+        db.execute("DELETE FROM notes WHERE name = ?", [f"unjudged {id}"])
+    else:
+        put_note(db, f"unjudged {id}", True)
 
 
 def contents(db: sqlite3.Connection) -> Contents:
@@ -251,7 +256,8 @@ def contents(db: sqlite3.Connection) -> Contents:
     problem, checkpoint = notes["problem"] | arrays, state and saved.load(state[0], Checkpoint)
     parts = Problem(**problem), phases, rollouts, checkpoint, notes.get("summary")
     breaches = {int(id): what for id, what in notes.get("breaches", {}).items()}
-    return Contents(*parts, withdrawals=withdrawals, breaches=breaches)
+    unjudged = [one.id for one in rollouts if one.told and f"unjudged {one.id}" in notes]
+    return Contents(*parts, withdrawals=withdrawals, breaches=breaches, unjudged=unjudged)
 
 
 def _rollout(row: sqlite3.Row, d: int) -> Rollout:

@@ -103,7 +103,8 @@ class Checkpoint:
 @dataclass(frozen=True)
 class Contents:
     """All that a journal holds. `summary` is how the run ended, if it has, and `stamp` changes
-    whenever the file does. `breaches` says what broke in each withdrawn trial that was run."""
+    whenever the file does. `breaches` says what broke in each withdrawn trial that was run.
+    The logs of the `unjudged` rollouts are recorded, and their verdicts are not yet."""
 
     problem: Problem
     phases: list[tuple[Phase, Grounds]]
@@ -113,6 +114,7 @@ class Contents:
     stamp: object = None
     withdrawals: list[Withdrawal] = field(default_factory=list)
     breaches: dict[int, str] = field(default_factory=dict)
+    unjudged: list[int] = field(default_factory=list)
 
     @property
     def phase(self) -> Phase:

@@ -240,6 +240,8 @@ def review(stored: Contents) -> tuple[Result, Reading | None]:
     log.knowledge.voided, log.knowledge.learnt = known.voided, known.learnt
     for rollout in stored.standing():
         audit.enter(rollout)
+    now = stored.grounds.statement  # under which any earlier log has been judged again
+    audit.unjudged = [id for id in stored.unjudged if stored.grounds_of(id).statement == now]
     audit.progress.nit = (saved.progress if saved else stored.phase).nit
     if summary is not None:
         ending = _as_summarised(audit, summary)

@@ -227,10 +227,9 @@ def out_on_record(contents: Contents, result: Result) -> list[NextTrial]:
     """The trials that are out, as far as the journal alone tells."""
     known, running = knowledge_in(contents), result.status is Status.RUNNING
     retired = {id for one in contents.withdrawals for id in one.later}
+    in_doubt = known.refuted or contents.unjudged
     return [
-        NextTrial(
-            one.id, running, one.verdict.proved and one.id not in known.voided and not known.refuted
-        )
+        NextTrial(one.id, running, one.verdict.proved and not (in_doubt or one.id in known.voided))
         for one in contents.rollouts
         if not one.told and one.id not in retired
     ]

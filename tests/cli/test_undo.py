@@ -4,6 +4,7 @@ import shutil
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from safectrl._cli import ask as ask_command
 from safectrl._cli import tell as tell_command
 from safectrl._cli.stored import load
 from safectrl._driver import journal_format
+from safectrl._driver.scheduler import Scheduler
 
 HERE = Path(__file__).parent
 ASK = "ask servo.py --out bench --json"
@@ -143,3 +145,18 @@ def test_every_log_of_a_stored_journal_can_be_withdrawn(cli, name):
     shutil.copy(HERE.parent / "driver" / name, "bench/run.db")
     assert [cli("undo bench --json").data["id"] for _ in range(8)] == [*range(7, -1, -1)]
     assert load(Path("bench")).result.nfev == 0
+
+
+def test_a_log_that_was_recorded_and_not_judged_certifies_nothing(cli, monkeypatch):
+    """Ctrl-C leaves the journal as a kill would. This log refutes the data sheet."""
+    cli(ASK_SLED)
+    with monkeypatch.context() as patch:
+        patch.setattr(Scheduler, "accept", Mock(side_effect=KeyboardInterrupt))
+        tell_sled(cli, 0, gain=2)
+    shown = cli("show bench --json").data
+    assert (shown["nfev"], shown["certified"], shown["guarantee"]) == (1, False, "none")
+    assert "trial 0 is recorded, but not yet judged" in shown["message"]
+    cli(ASK_SLED)
+    shown = cli("show bench --json").data
+    assert (shown["status"], shown["certified"]) == ("refuted", False)
+    assert "not yet judged" not in shown["message"]
