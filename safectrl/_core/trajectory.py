@@ -42,3 +42,15 @@ class Trajectory:
     def joined(self) -> Array:
         """Each state beside its input, (steps + 1, states + inputs). The last input is 0."""
         return np.hstack([self.states, np.pad(self.inputs, [(0, 1), (0, 0)])])
+
+
+@dataclass(frozen=True, eq=False)
+class OldLog:
+    """A rollout that was not handed out, of any length, in steps of `dt`, which may be shorter than
+    the plant's. The arrays are as a Trajectory's, and any of the `readings` may be NaN."""
+
+    name: str
+    dt: float | None
+    inputs: Array
+    readings: Array
+    timing: Array

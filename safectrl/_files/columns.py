@@ -28,6 +28,14 @@ AXIS = re.compile(r"x[-_ ]?(axis|value)?|second", re.IGNORECASE)
 TEMPERATURE = re.compile(r"T_?(s|h|d|min|out)?")
 
 
+class Absent(ValueError):
+    """A file lacks a signal. It has those with the indices `found`."""
+
+    def __init__(self, fault: object, found: Collection[int] = ()) -> None:
+        super().__init__(fault)
+        self.found = found
+
+
 @dataclass(frozen=True)
 class Expected:
     """`horizon` rows of the signals `names`; `units` is empty if they are unknown.
@@ -35,7 +43,8 @@ class Expected:
     A `log` may have any number of rows, and may lack the last `optional` names, all together.
     The `sparse` ones, given by their indices, have a value in some rows only.
     In a log, `names` are those of the channels to look for, and `sensors` the plant's for them.
-    For the `gained` ones the user has said how to scale the numbers.
+    For the `gained` ones the user has said how to scale the numbers. An `old` log is of no trial
+    that was handed out, so it must have the optional ones too.
     """
 
     names: tuple[str, ...]
@@ -46,6 +55,7 @@ class Expected:
     sparse: frozenset[int] = frozenset()
     sensors: tuple[str, ...] = ()
     gained: frozenset[int] = frozenset()
+    old: bool = False
 
     def __post_init__(self) -> None:
         if self.units and len(self.units) != len(self.names):
@@ -65,12 +75,13 @@ class Expected:
     def asked_for(self) -> str:
         """The names, with those that are optional."""
         optional = ", ".join(map(repr, self.names[self.width :]))
-        return f"{self.listed}, and all or none of {optional}" if optional else self.listed
+        which = "the inputs" if self.old else "all or none of"
+        return f"{self.listed}, and {which} {optional}" if optional else self.listed
 
     def missing(self, found: Collection[int]) -> str | None:
         """A name that is needed beside those with the indices `found`, as a message quotes it."""
         absent = [index for index in range(len(self.names)) if index not in found]
-        if not absent or absent == list(range(self.width, len(self.names))):
+        if not absent or (absent == list(range(self.width, len(self.names))) and not self.old):
             return None
         return repr(self.names[absent[0]])
 
@@ -79,7 +90,8 @@ class Expected:
         rename = f"name the columns {self.asked_for}"
         if not self.sensors:
             return rename
-        asked = self.sensors if max(found, default=0) >= self.width else self.sensors[: self.width]
+        whole = self.old or max(found, default=0) >= self.width
+        asked = self.sensors if whole else self.sensors[: self.width]
         spare = [
             split_unit(label)[0]
             for column, label in enumerate(labels)

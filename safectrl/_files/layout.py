@@ -8,6 +8,7 @@ from statistics import mode
 from typing import NamedTuple
 
 from safectrl._files.columns import (
+    Absent,
     Expected,
     find_signal,
     is_sibling,
@@ -241,9 +242,8 @@ def signal_columns(header: Row, expected: Expected) -> list[int]:
         _check_unit(Cell(unit, header.line, column), index, expected)
         columns[index] = column
     if missing := expected.missing(columns):
-        raise header.fault(
-            f"no column {missing} in {header.text!r:.60}; {expected.remedy(columns, header.cells)}"
-        )
+        remedy = expected.remedy(columns, header.cells)
+        raise Absent(header.fault(f"no column {missing} in {header.text!r:.60}; {remedy}"), columns)
     return [columns[index] for index in sorted(columns)]
 
 

@@ -12,7 +12,7 @@ from safectrl._files.channels import Account, ChannelRead, Source
 from safectrl._files.columns import Expected, Table
 from safectrl._files.numbers import checked, numbers_in
 from safectrl._files.resampling import allowance, at_steps
-from safectrl._files.steps import Placing, first_second, held_inputs, placed
+from safectrl._files.steps import Placing, common_start, held_inputs, placed
 from safectrl._files.text import Cell, value_of
 from safectrl._files.units import conversion
 
@@ -66,7 +66,7 @@ def log_of(
     states, rows, allowed = np.empty((steps + 1, width)), [], {}
     for i, (cells, placing) in enumerate(zip(table.signals[:width], placings, strict=False)):
         values = _readings(cells, placing, due[:, i] if i in expected.sparse else None, horizon)
-        rows.append(_scaled(values, read[i]))
+        rows.append(scaled(values, read[i]))
         bound = 0 if noise is None else noise[i]
         found, error = at_steps(rows[i], placing, bound)
         if jumps is not None:
@@ -78,7 +78,7 @@ def log_of(
             _check_timing(read[i].name, error, bound + NEGLIGIBLE * np.abs(found))
         states[:, i] = found[: steps + 1]
     applied = [
-        _scaled(held_inputs(cells, numbers_in(cells), placing)[:steps], channel)
+        scaled(held_inputs(cells, numbers_in(cells), placing)[:steps], channel)
         for cells, placing, channel in [*zip(table.signals, placings, read, strict=True)][width:]
     ]
     for index in expected.sparse:
@@ -102,10 +102,7 @@ def _placings(
     if not (rows := max(map(len, columns))):
         raise ValueError("there are no rows below the header; log at least the start")
     clocks = [[clock] for clock in table.clocks] or [table.times]
-    if table.clocks and begins_at is None and dt and all(one.numeric for one in table.clocks):
-        # The trial begins when every channel has begun.
-        firsts = [first_second(clock) for clock in table.clocks]
-        begins_at = max(firsts) if min(firsts) >= 0 else 0.0
+    begins_at = common_start(table.clocks) if dt and begins_at is None else begins_at
     cut = f"line {table.cut}: the file is cut off within this row; copy the whole log again"
     try:
         found = [
@@ -140,7 +137,7 @@ def _readings(cells: Sequence[Cell], placing: Placing, due: Mask | None, horizon
     return values
 
 
-def _scaled(values: Array, channel: ChannelRead) -> Array:
+def scaled(values: Array, channel: ChannelRead) -> Array:
     with np.errstate(over="ignore"):
         return values * channel.gain + channel.offset
 

@@ -12,7 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safectrl._files.columns import AXIS, Expected, find_signal, is_timing, split_unit, time_columns
+from safectrl._files.columns import (
+    AXIS,
+    Absent,
+    Expected,
+    find_signal,
+    is_timing,
+    split_unit,
+    time_columns,
+)
 from safectrl._files.layout import find_header, split_rows
 from safectrl._files.numbers import Numbers, numbers_in
 from safectrl._files.text import Cell, Row, is_number, resembles_number, split, value_of
@@ -102,7 +110,7 @@ def sheet_of(text: str, expected: Expected) -> Sheet:
         rows = split(text, "\t")  # and not at the spaces in a preamble
     header = header or _likeliest_header(rows)
     if header is None:
-        raise ValueError(
+        raise Absent(
             f"no header names the measured states; begin the log with one of {expected.listed}"
         )
     signals = [i for i, label in enumerate(header.cells) if find_signal(label, expected.names)]

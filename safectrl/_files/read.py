@@ -15,6 +15,7 @@ from safectrl._core.arrays import Array, Mask
 from safectrl._files.binary import NPY_MAGIC, read_npy
 from safectrl._files.channels import Source
 from safectrl._files.columns import (
+    Absent,
     Expected,
     Table,
 )
@@ -48,7 +49,7 @@ def read_inputs(
     be read in two ways, raises a ValueError that says where and what to change.
     """
     expected = Expected(tuple(names), horizon, tuple(units))
-    with _faults_in(path):
+    with faults_in(path):
         data = _contents(Path(path), MAX_BYTES)
         if data.startswith(NPY_MAGIC):
             return read_npy(data, expected)
@@ -84,29 +85,44 @@ def read_log(
     A caller that allows for the account's `timing` says which of them `jumps` (states,)
     when the input does.
     """
-    names = (*states, *inputs)
     due = np.ones((horizon + 1, len(states)), dtype=bool) if due is None else due
-    sparse = np.flatnonzero(~due.all(axis=0)).tolist()
-    sources = [(columns or {}).get(name, Source(name)) for name in names]
-    sought = tuple(source.channel for source in sources)
-    gained = frozenset(i for i, source in enumerate(sources) if source.gain is not None)
-    expected = Expected(
-        sought, horizon + 1, tuple(units or ()), True, len(inputs), frozenset(sparse), names, gained
-    )
-    with _faults_in(path):
-        if len(set(sought)) < len(sought):
-            twice = next(name for name in sought if sought.count(name) > 1)
-            raise ValueError(f"the channel {twice!r} is the source of two names; check --column")
-        table = _table(_contents(Path(path), MAX_LOG_BYTES), expected)
+    with faults_in(path):
+        expected, sources = sought_in_log(states, inputs, units or (), due, columns or {})
+        table = log_table(Path(path), expected)
         return log_of(table, expected, sources, dt, due, begins_at, noise, jumps, strict)
 
 
+def sought_in_log(
+    states: Sequence[str],
+    inputs: Sequence[str],
+    units: Sequence[str],
+    due: Mask,
+    columns: Mapping[str, Source],
+) -> tuple[Expected, list[Source]]:
+    """What to look for, and the source of each name. The arguments are those of `read_log`."""
+    names = (*states, *inputs)
+    sparse = np.flatnonzero(~due.all(axis=0)).tolist()
+    sources = [columns.get(name, Source(name)) for name in names]
+    sought = tuple(source.channel for source in sources)
+    gained = frozenset(i for i, source in enumerate(sources) if source.gain is not None)
+    if len(set(sought)) < len(sought):
+        twice = next(name for name in sought if sought.count(name) > 1)
+        raise ValueError(f"the channel {twice!r} is the source of two names; check --column")
+    layout = len(due), tuple(units), True, len(inputs), frozenset(sparse)
+    return Expected(sought, *layout, names, gained), sources
+
+
+def log_table(path: Path, expected: Expected) -> Table:
+    return _table(_contents(path, MAX_LOG_BYTES), expected)
+
+
 @contextmanager
-def _faults_in(path: str | PathLike[str]) -> Iterator[None]:
+def faults_in(path: str | PathLike[str]) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(" ".join(f"{path}: {error}".splitlines())) from None
+        said = " ".join(f"{path}: {error}".splitlines())
+        raise Absent(said, error.found) if isinstance(error, Absent) else ValueError(said) from None
 
 
 def _contents(path: Path, most: int) -> bytes:

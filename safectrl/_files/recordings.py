@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from safectrl._files.columns import COUNTER, Expected, Table, find_signal, is_timing, time_columns
+from safectrl._files.columns import (
+    COUNTER,
+    Absent,
+    Expected,
+    Table,
+    find_signal,
+    is_timing,
+    time_columns,
+)
 from safectrl._files.mat import is_mat, mat_variables
 from safectrl._files.numbers import Numbers
 from safectrl._files.series import Series
@@ -34,7 +42,7 @@ def read_recording(data: bytes, expected: Expected) -> Table:
     _check_variables(variables, found, expected)
     if missing := expected.missing(found):
         labels = [channel.label for channel in channels if len(channel.values) > 1]
-        raise ValueError(f"no channel {missing}; {expected.remedy(found, labels)}")
+        raise Absent(f"no channel {missing}; {expected.remedy(found, labels)}", found)
     signals = [found[index] for index in sorted(found)]
     units = tuple(_unit(one, expected) for one in signals)
     for index, unit in enumerate(units if expected.units and not expected.log else ()):

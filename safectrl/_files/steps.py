@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from safectrl._core.arrays import Array
+from safectrl._core.arrays import Array, Mask
 from safectrl._files.numbers import checked
 from safectrl._files.text import Cell
 from safectrl._files.times import (
@@ -134,44 +134,66 @@ def _timed(column: TimeColumn, horizon: int, dt: float, begins_at: float | None)
         raise faults[0]
     best = max(fits.values(), key=lambda placing: len(placing.nearest))
     if len(fits) > 1 and len(best.nearest) <= horizon:
-        raise column.cells[0].fault(
-            f"times such as {column.cells[0].text!r} can be read in two ways; "
-            "write seconds, h:mm:ss or dates such as 2025-03-04 10:01:30"
-        )
+        raise two_ways(column)
     return best
+
+
+def two_ways(column: TimeColumn) -> ValueError:
+    return column.cells[0].fault(
+        f"times such as {column.cells[0].text!r} can be read in two ways; "
+        "write seconds, h:mm:ss or dates such as 2025-03-04 10:01:30"
+    )
 
 
 def _placing(
     column: TimeColumn, times: Times, horizon: int, dt: float, begins_at: float | None
 ) -> Placing:
+    when = when_of(column, times, horizon, dt, begins_at)
+    steps = np.arange(int(min(when[-1] + JITTER, horizon)) + 1)
+    nearest = nearest_rows(when, steps)
+    _check_gaps(column, when, nearest, dt)
+    if len(steps) <= horizon and not (times.tick and np.array_equal(when, steps)):
+        _check_aborted(column, times, horizon, dt)
+    return Placing(when, nearest, True)
+
+
+def when_of(
+    column: TimeColumn, times: Times, horizon: int, dt: float, begins_at: float | None
+) -> Array:
+    """`in_steps`, of rows among which the trial begins."""
     cells, when = column.cells, in_steps(column, times, dt, begins_at, horizon)
-    rows = np.arange(len(cells))
+    rows = np.arange(len(cells), dtype=np.float64)
     # A clock that is too coarse to place a row can still vouch for a row per step.
     coarse = len(cells) <= horizon + 1 and np.ptp(when - rows) < (1 - 1e-6) * times.tick / dt
     if coarse and not begins_at:
-        return Placing(rows.astype(float), rows, True)
+        return rows
     if when[0] > JITTER or when[-1] < 0:
         raise cells[0].fault(
             f"the log runs from {cells[0].text!r} to {cells[-1].text!r}, and the trial's start at "
             f"{begins_at or 0:g} s is not in it; give --begins-at in seconds on the log's clock"
         )
-    steps = np.arange(int(min(when[-1] + JITTER, horizon)) + 1)
-    nearest = np.searchsorted(when[:-1] / 2 + when[1:] / 2, steps)
-    nearest = np.searchsorted(when, when[nearest])  # the first of those that repeat a time
-    _check_gaps(column, when, nearest, dt)
-    if len(steps) <= horizon:
-        _check_aborted(column, times, horizon, dt)
-    return Placing(when, nearest, True)
+    return when
+
+
+def nearest_rows(when: Array, steps: NDArray[np.intp]) -> NDArray[np.intp]:
+    """To each step: the first of those that repeat a time."""
+    return np.searchsorted(when, when[np.searchsorted(when[:-1] / 2 + when[1:] / 2, steps)])
+
+
+def unplaced(when: Array, nearest: NDArray[np.intp]) -> Mask:
+    """Which steps have no row that is near, nor rows on both sides that are close together?"""
+    steps, gaps = np.arange(len(nearest)), np.diff(when)
+    if not (far := np.abs(when[nearest] - steps) > JITTER).any() or not gaps.any():
+        return np.asarray(far)
+    widest = min(WIDEST, GAP * float(np.median(gaps[gaps > 0]))) * (1 + 1e-6)
+    around = np.pad(gaps, 1, constant_values=np.inf)[np.searchsorted(when, steps)]
+    return np.asarray(far & (around > widest))
 
 
 def _check_gaps(column: TimeColumn, when: Array, nearest: NDArray[np.intp], dt: float) -> None:
-    steps, cells, gaps = np.arange(len(nearest)), column.cells, np.diff(when)
-    if not (far := np.flatnonzero(np.abs(when[nearest] - steps) > JITTER)).size:
-        return
-    after = np.minimum(np.searchsorted(when, far), len(when) - 1)
-    widest = min(WIDEST, GAP * float(np.median(gaps[gaps > 0]))) * (1 + 1e-6)
-    for index in np.flatnonzero(gaps[after - 1] > widest)[:1]:
-        step, row = int(far[index]), int(after[index])
+    cells, gaps = column.cells, np.diff(when)
+    for step in np.flatnonzero(unplaced(when, nearest))[:1].tolist():
+        row = min(int(np.searchsorted(when, step)), len(when) - 1)
         remedy = f"log at least every dt/2 = {dt / 2:g} s, or at each step"
         remedy += _other_unit(column) if row == 1 else ""
         if 2 * np.count_nonzero(gaps) < len(gaps):
@@ -211,6 +233,9 @@ def _other_unit(column: TimeColumn) -> str:
     return ", or name the column 'time [ms]' or 'step' if it is not in seconds"
 
 
-def first_second(column: TimeColumn) -> float:
-    """The first time (s) in a column of plain numbers."""
-    return float(in_seconds(column, Times(checked(column.cells[:1]), 0)).seconds[0])
+def common_start(clocks: Sequence[TimeColumn]) -> float | None:
+    """The time (s) at which every channel has begun, if each has its own clock of plain numbers."""
+    if not (clocks and all(clock.numeric for clock in clocks)):
+        return None
+    firsts = [in_seconds(one, Times(checked(one.cells[:1]), 0)).seconds[0] for one in clocks]
+    return float(max(firsts)) if min(firsts) >= 0 else 0.0

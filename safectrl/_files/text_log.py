@@ -119,7 +119,8 @@ def _long(lines: list[str], ended: bool, expected: Expected) -> Table | None:
     try:
         sheet, signals, cut = _checked(ends, ended, expected)
     except ValueError as fault:
-        raise ValueError(_renumbered(str(fault), len(middle))) from None
+        fault.args = (_renumbered(str(fault), len(middle)),)
+        raise
     head = [row for row in sheet.body if row.line <= LINES_OF_HEAD]
     tail = [
         Row(row.line + len(middle), row.text, row.cells, row.delimiter)
