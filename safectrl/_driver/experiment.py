@@ -25,6 +25,8 @@ from safectrl._task.problem import Problem, check_search_size
 from safectrl._task.settings import Settings
 from safectrl._task.structure import Structure
 
+Told = tuple[int, Array, Reading]  # a rollout, the point that was applied, and what was measured
+
 
 class Experiment:
     """Hands out rollouts by id, and takes their readings. Every entry point is built on it.
@@ -124,25 +126,16 @@ class Experiment:
         return {id: self.log.pending[id].copy() for id in self._scheduler.awaited}
 
     def tell(self, id: int, applied: Array, reading: Reading) -> None:
-        """Record a rollout, and then judge it. If the journal fails, the rollout is kept in memory
-        and the run stops."""
-        scheduler, reading = self._scheduler, self._erring(reading)
+        """Record a rollout, and judge it. If the journal fails, the rollout is kept in memory and
+        the run stops."""
+        scheduler, told = self._scheduler, (id, applied, self._erring(reading))
         expected = Verdict(np.array_equal(applied, self.log.pending[id]) and self._audit.proves(id))
-        known = set(self.log.knowledge.refuted)
         # A dense method's rollouts come by the thousand, and each is judged at once.
         watched = nullcontext() if scheduler.method.dense else working(f"Judging trial {id}")
+        probe = len(scheduler.awaited) > 1 and not (self._audit.grounds.model or self._unwritten)
         with self._recording():
             with watched:
-                try:
-                    self._write(self._unwritten, (id, applied, reading), (id, expected))
-                finally:
-                    verdict = scheduler.accept(id, applied, reading)
-                if verdict != expected:
-                    self._write(verdict=(id, verdict))
-                try:
-                    scheduler.advance()  # a finished batch can refute more
-                finally:
-                    self._write(verdict=(id, self._with_refutations(verdict, known)), judged=True)
+                (self._judge_and_record if probe else self._record_and_judge)(told, expected)
             self._report()
 
     def tell_breach(self, id: int, what: str) -> None:
@@ -173,6 +166,28 @@ class Experiment:
     def _close_if_settled(self) -> None:
         if self.ended and not self._held and not any(id < self._written for id in self.log.pending):
             self.close()
+
+    def _record_and_judge(self, told: Told, expected: Verdict) -> None:
+        """Judging, and the planning that follows, may take long. A kill must not cost the log."""
+        id, known = told[0], set(self.log.knowledge.refuted)
+        try:
+            self._write(self._unwritten, told, (id, expected))
+        finally:
+            verdict = self._scheduler.accept(*told)
+        if verdict != expected:
+            self._write(verdict=(id, verdict))
+        try:
+            self._scheduler.advance()  # a finished batch can refute more
+        finally:
+            self._write(verdict=(id, self._with_refutations(verdict, known)), judged=True)
+
+    def _judge_and_record(self, told: Told, verdict: Verdict) -> None:
+        """Within a batch, L and M judge a rollout far faster than the disk takes a second write."""
+        known, judged = set(self.log.knowledge.refuted), False
+        try:
+            verdict, judged = self._with_refutations(self._scheduler.accept(*told), known), True
+        finally:
+            self._write(told=told, verdict=(told[0], verdict), judged=judged)
 
     def _with_refutations(self, verdict: Verdict, known: set[str]) -> Verdict:
         """With what is refuted, but was not `known`. On a rollout, that outlasts any checkpoint."""
@@ -222,7 +237,7 @@ class Experiment:
     def _write(
         self,
         asked: range = range(0),
-        told: tuple[int, Array, Reading] | None = None,
+        told: Told | None = None,
         verdict: tuple[int, Verdict] | None = None,
         judged: bool = False,
     ) -> None:

@@ -14,7 +14,6 @@ import pytest
 from safectrl import Optimizer, Status, minimize, optimize
 from safectrl._driver.journal import Journal, _address, read
 from safectrl._driver.resume import review
-from safectrl._driver.scheduler import Scheduler
 from testbed.crash import killed_and_resumed
 from toys import DISC, DISC_OPTIMUM, after, cart, disc, finish, raises
 from watch import Watched
@@ -128,29 +127,28 @@ def test_a_point_is_on_disk_before_its_rollout_and_its_values_before_the_next(jo
     assert counts == [(1, told) for told in range(result.nfev)]
 
 
-@pytest.mark.parametrize("stage", ["accept", "advance"])
-@pytest.mark.parametrize("lipschitz", [2.0, 0.9], ids=["true", "refuted by a probe"])
-def test_a_kill_before_the_verdict_leaves_no_claim(journal, monkeypatch, lipschitz, stage):
-    """A copy of the journal is what a kill at that moment would leave."""
-    settings, copies, whole = DISC | {"lipschitz": lipschitz, "max_evals": 4}, [], []
-    judge = getattr(Scheduler, stage)
+@pytest.mark.parametrize("lipschitz", [2.0, 0.9], ids=["true", "refuted"])
+def test_no_kill_leaves_a_claim_that_a_resume_takes_back(journal, monkeypatch, lipschitz):
+    """A copy of the journal after each write is all that a kill can leave."""
+    settings, copies = DISC | {"lipschitz": lipschitz, "max_evals": 4}, []
+    transaction = Journal.transaction
 
-    def killed(*arguments):
+    @contextmanager
+    def copied(self):
+        with transaction(self) as db:
+            yield db
         copies.append(shutil.copy(journal, journal.with_name(f"{len(copies)}.db")))
-        return judge(*arguments)
 
-    with monkeypatch.context() as patch, Optimizer(journal=journal, **settings) as optimizer:
-        patch.setattr(Scheduler, stage, killed)
-        while not optimizer.done:
-            x = optimizer.ask()[0]
-            optimizer.tell(x, *disc(x))
-            whole.append(optimizer.result().certified)
-            assert review(read(journal))[0].certified == whole[-1]
-    assert (whole[0], whole[-1]) == (True, lipschitz == 2)
-    for copy, certified in zip(copies, whole, strict=True):
-        assert not review(read(copy))[0].certified
-        Optimizer(journal=copy, **settings).close()
-        assert review(read(copy))[0].certified == certified
+    with monkeypatch.context() as patch:
+        patch.setattr(Journal, "transaction", copied)
+        assert minimize(disc, journal=journal, **settings).certified == (lipschitz == 2)
+    claims = []
+    for copy in copies:
+        claims.append(review(read(copy))[0].certified)
+        with Optimizer(journal=copy, **settings) as resuming:
+            certified = resuming.result().certified
+        assert claims[-1] <= certified == review(read(copy))[0].certified
+    assert any(claims)
 
 
 @pytest.mark.parametrize("stored", [FORMAT_1, FORMAT_2, FORMAT_3], ids=lambda path: path.stem)
