@@ -86,6 +86,13 @@ def add_search(parser: ArgumentParser, feedback: bool = True) -> None:
     add("--lipschitz", metavar="L", type=float, help="bound on every constraint's slope")
     add("--smoothness", metavar="M", type=float, help="bound on every constraint's curvature")
     add("--no-constants", action="store_true", help="ignore the plant's stated bounds")
+    add(
+        "--learnt-from",
+        metavar="DIR",
+        type=lambda text: str(Path(text).resolve()),
+        action="append",
+        help="an earlier run or fit of the same machine, with any task; may be repeated",
+    )
     add("--cost-noise", metavar="E", type=float, help="bound on the cost's own error")
     add("--cost-noise-std", metavar="S", type=float, help="its standard deviation")
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from safectrl._control.lessons import JOURNAL as JOURNAL
 from safectrl._control.problem import ControlProblem
 from safectrl._control.result import ControlResult, with_trajectory
 from safectrl._control.signals import Signals
@@ -14,7 +15,7 @@ from safectrl._driver.journal import Contents, read
 from safectrl._driver.resume import review
 from safectrl._files import write_inputs, write_table
 
-JOURNAL, INPUTS, FIGURE, HISTORY = "run.db", "inputs.csv", "figure.png", "history.csv"
+INPUTS, FIGURE, HISTORY = "inputs.csv", "figure.png", "history.csv"
 ILLUSTRATION = "figure.npz"  # `show` has no plant, so `run` leaves what it drew from one
 
 

@@ -12,7 +12,7 @@ from safectrl._control.trials import Trial, Trials
 from safectrl._driver.optimizer import AskTell
 from safectrl._plants.registry import Source
 from safectrl._rigs.setup import Setup
-from safectrl._task.settings import Callback, ControlSettings, FilePath, PerState
+from safectrl._task.settings import Callback, ControlSettings, FilePath, PerState, Sources
 
 
 class ControlOptimizer(AskTell):
@@ -55,6 +55,7 @@ class ControlOptimizer(AskTell):
         scale: ArrayLike | None = ControlSettings.scale,
         cost_noise: float | None = ControlSettings.cost_noise,
         cost_noise_std: float | None = ControlSettings.cost_noise_std,
+        learnt_from: Sources | None = ControlSettings.learnt_from,
     ) -> None:
         settings = ControlSettings.among(locals())
         with Setup.of(plant, horizon, seed=seed, noisy=settings.states_are_noisy) as setup:

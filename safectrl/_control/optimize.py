@@ -20,7 +20,7 @@ from safectrl._methods import method_for
 from safectrl._plants.registry import Source
 from safectrl._rigs.episode import NotModelled
 from safectrl._rigs.setup import Constraints, Setup
-from safectrl._task.settings import Callback, ControlSettings, FilePath, PerState
+from safectrl._task.settings import Callback, ControlSettings, FilePath, PerState, Sources
 
 
 def optimize(
@@ -55,6 +55,7 @@ def optimize(
     scale: ArrayLike | None = ControlSettings.scale,
     cost_noise: float | None = ControlSettings.cost_noise,
     cost_noise_std: float | None = ControlSettings.cost_noise_std,
+    learnt_from: Sources | None = ControlSettings.learnt_from,
 ) -> ControlResult:
     """Improve an environment's safe input sequence by rollouts that break no limit.
 
@@ -72,8 +73,9 @@ def optimize(
         can take those, and otherwise warns before the first rollout. A journal keeps its method.
     x0
         Inputs that are known to be safe, (horizon, inputs) or flat. If there are none, a
-        `Feedback(gain=K)` starts from v = 0, which you vouch for. Otherwise a start is proposed
-        from the nominal model, and that first rollout carries no guarantee.
+        `Feedback(gain=K)` starts from v = 0, which you vouch for. Otherwise a data sheet
+        proves the first trial like any other. With no data sheet, a start is proposed from the
+        nominal model, and that first rollout carries no guarantee.
     over
         The variables: by default the full sequence, or else `Knots`, `Feedback` or `Policy`.
         `bounds`, `resolution`, `max_step`, `scale` and constants that are passed refer to these.
@@ -90,6 +92,9 @@ def optimize(
         Plan on the nominal model or, in safe-sqp, take a first guess at the curvature from it.
     use_constants
         Take the environment's lipschitz and smoothness, and its plant's mismatch.
+    learnt_from
+        Journals, or folders of runs and fits, of the same machine with any task. The parameters
+        begin as those left them, but for any whose range is stated otherwise now.
     """
     return optimize_with(env, ControlSettings.among(locals()))
 

@@ -8,8 +8,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from safectrl._control.choice import AUTO, ILC, choose, has_tube, lost_proof, surely_dense
+from safectrl._control.choice import (
+    AUTO,
+    ILC,
+    choose,
+    has_tube,
+    lost_proof,
+    surely_dense,
+    why_no_sheet,
+)
 from safectrl._control.fingerprints import describe, predates_fingerprints, replayed
+from safectrl._control.lessons import lessons_for, sources_of
 from safectrl._control.parameterisations import Feedback, Policy
 from safectrl._control.result import ControlResult, with_trajectory
 from safectrl._control.sensing import check_sheet, check_state_noise, sensors_of, tolerances_of
@@ -20,6 +29,7 @@ from safectrl._core.result import Result
 from safectrl._core.trajectory import Trajectory
 from safectrl._driver.experiment import Experiment
 from safectrl._driver.journal import Contents, check_free, read
+from safectrl._knowledge.lesson import Basis, Lesson
 from safectrl._methods import METHODS, option_names
 from safectrl._plants.declaration import as_sequence, model_of, system_of, task_of
 from safectrl._plants.gauges import Gauges
@@ -153,6 +163,27 @@ class ControlProblem:
         return tolerances_of(self._given, self.setup) if proved else None
 
     @cached_property
+    def basis(self) -> Basis | None:
+        """What that proof takes for granted of the machine."""
+        plant, tolerances = self.setup.plant, self.tolerances
+        return Basis.of(system_of(plant), tolerances) if plant and tolerances else None
+
+    @cached_property
+    def lessons(self) -> list[Lesson]:
+        """Of the earlier runs and fits that this one is `learnt_from`."""
+        given, stored, journal = self._given.learnt_from, self.stored, self._given.journal
+        sources = [] if given is None else sources_of(given)
+        if not sources and not (stored and stored.grounds.assumptions.lessons and self.tolerances):
+            return []
+        if self.basis is None:
+            why = self.setup.sheet and why_no_sheet(self._given, self.setup, self.method)
+            why = why or "this plant has no `parameters`. Pass the best inputs as the start instead"
+            raise ValueError(f"learnt_from carries what is known of a data sheet, but {why}")
+        if journal is not None and {own := Path(journal).resolve(), own.parent} & {*sources}:
+            raise ValueError("learnt_from names this run's own journal. Begin another one.")
+        return lessons_for(self.basis, given, stored)
+
+    @cached_property
     def gauges(self) -> Gauges | None:
         """What those sensors show of the limits."""
         plant, tolerances = self.setup.plant, self.tolerances
@@ -176,6 +207,7 @@ class ControlProblem:
             mismatch=self.mismatch,
             sensors=self.sensors if by_state else None,
             tolerances=self.tolerances,
+            lessons=[one.as_plain() for one in self.lessons] or None,
             bounds=self.bounds,
             max_step=self._per_variable("max_step"),
             scale=None if self.method == ILC else self._per_variable("scale"),

@@ -6,6 +6,7 @@ import numpy as np
 
 from safectrl._core.arrays import Array
 from safectrl._knowledge.cells import Cell
+from safectrl._knowledge.lesson import Basis
 
 Refutation = dict[str, int]  # from the name of what was stated, to where it was contradicted
 
@@ -40,7 +41,7 @@ class Baseline:
 @dataclass
 class Learnt:
     """Of a plant with a data sheet. The `cells` hold every parameter that is still possible, and
-    `ranges` has each one's low and high: as stated, and then after each log.
+    `ranges` has each one's low and high: before the first log, and then after each.
 
     The rest proves nothing. For each trial by its id, `estimates` has the cost and the constraints,
     and `states` the states (steps + 1, states). `drift` (steps, states) is what the last log added
@@ -55,6 +56,7 @@ class Learnt:
     states: dict[int, Array] = field(default_factory=dict)
     drift: Array | None = None
     baseline: Baseline | None = None  # beside which trials are proved, if a mismatch repeats
+    basis: Basis | None = None  # by which another run knows whether the cells hold for it
 
 
 @dataclass

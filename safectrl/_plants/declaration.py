@@ -23,7 +23,7 @@ from safectrl._plants.equations import EachStep, Equations
 from safectrl._plants.parametric import Instance, Parametric, as_state, parametric
 from safectrl._plants.rollout import ContinuousRollout, Rollout
 from safectrl._plants.tracing import wants_step
-from safectrl._system.mismatch import Mismatch, MismatchBounds, Range
+from safectrl._system.mismatch import Mismatch, MismatchBounds, Range, varying
 from safectrl._system.model import MAX_SUBSTEPS, Model
 from safectrl._system.sensor import Sensor, sensors_of
 from safectrl._system.system import System
@@ -208,9 +208,10 @@ def _build(plant: Plant) -> tuple[System, Task, Model, Truth]:
         dt=plant.dt,
         substeps=plant.substeps,
         dynamics=nominal.dynamics,
-        mismatch=_mismatch(plant, nominal.initial_state),
+        mismatch=_mismatch(plant, nominal.initial_state, stated.sheet.names if stated else []),
         observed=[[*plant.states].index(one.name) for one in sensors if one.of is None],
         sheet=stated.sheet if stated else None,
+        varies=varying(plant.mismatch, stated.sheet if stated else None),
     )
     rows = rows_of(bands, plant.horizon)
     task = Task(
@@ -268,10 +269,12 @@ def check_measured(plant: Plant) -> None:
                     )
 
 
-def _mismatch(plant: Plant, initial: Array) -> MismatchBounds | None:
+def _mismatch(plant: Plant, initial: Array, parameters: list[str]) -> MismatchBounds | None:
     if plant.mismatch is None:
         return None
-    bounds = MismatchBounds.of(plant.mismatch, [*plant.states], [*plant.inputs], bool(plant.dt))
+    bounds = MismatchBounds.of(
+        plant.mismatch, [*plant.states], [*plant.inputs], bool(plant.dt), parameters
+    )
     if (i := first((initial < bounds.within[0]) | (initial > bounds.within[1]))) is not None:
         raise ValueError(f"{bounds.entry('within', i)} must hold the initial state, {initial[i]:g}")
     return bounds

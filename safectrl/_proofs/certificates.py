@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from safectrl._knowledge import Knowledge, Refutation
+from safectrl._knowledge.lesson import Lesson
 from safectrl._proofs.data_sheet import THE_SHEET, SheetCertificate
 from safectrl._proofs.envelope import EnvelopeCertificate
 from safectrl._proofs.intervals import NoRule
@@ -49,8 +50,11 @@ def sheet_of(
         return None
     system, task, controls = structure.system, structure.task, structure.controls
     assert system and task and controls  # noqa: PT018
+    lessons = [*map(Lesson.from_plain, stated.lessons or [])]
     try:
-        return SheetCertificate(system, task, controls, stated.tolerances, problem, knowledge)
+        return SheetCertificate(
+            system, task, controls, stated.tolerances, problem, knowledge, lessons
+        )
     except NoRule as error:
         raise ValueError(
             f"nothing can be proved from the data sheet: in the plant's functions, {error}. "

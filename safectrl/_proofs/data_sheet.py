@@ -1,7 +1,7 @@
 """The certificate from a data sheet: what each log leaves of it, and which trials it proves."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Self
@@ -15,6 +15,8 @@ from safectrl._core.reading import Reading
 from safectrl._core.sample import Sample
 from safectrl._knowledge import Band, Baseline, Knowledge, Learnt, Refutation
 from safectrl._knowledge.cells import Cell, Coordinates, Regime
+from safectrl._knowledge.lesson import Basis, Lesson
+from safectrl._proofs.carrying import moved, taught
 from safectrl._proofs.enclosure import Bounds, Enclosure
 from safectrl._proofs.enclosure.motion import Drive, Motion
 from safectrl._proofs.enclosure.outline import outline
@@ -50,11 +52,12 @@ class SheetCertificate:
         tolerances: Tolerances,
         problem: Problem,
         knowledge: Knowledge,
+        lessons: Sequence[Lesson] = (),
     ) -> None:
         assert system.sheet is not None
         self.declared, task = len(task.rows), kept_within(system, task)
         self.system, self.task, self.controls, self.tolerances = system, task, controls, tolerances
-        self.problem, self.knowledge = problem, knowledge
+        self.problem, self.knowledge, self.lessons = problem, knowledge, lessons
         self.coordinates = Coordinates(system.sheet, system.dt)
         step, limit, sign, self.bounds = np.reshape(task.rows, (-1, 4)).T
         self._rows, self._high = (step.astype(np.intp), limit.astype(np.intp)), sign > 0
@@ -75,8 +78,9 @@ class SheetCertificate:
     @property
     def learnt(self) -> Learnt:
         if self.knowledge.learnt is None:
-            cells = self.coordinates.first_cells()
-            self.knowledge.learnt = Learnt(cells, [self.coordinates.ranges(cells)])
+            basis = Basis.of(self.system, self.tolerances)
+            cells = taught(self.lessons, basis, self.coordinates)
+            self.knowledge.learnt = Learnt(cells, [self.coordinates.ranges(cells)], basis=basis)
         return self.knowledge.learnt
 
     @property
@@ -94,7 +98,7 @@ class SheetCertificate:
         formulas = sheet.dynamics, sheet.readings, terms.quantities, terms.cost
         texts = [f.serialize() for f in (terms.initial_state, *(one.function for one in formulas))]
         stated = system.dt, system.substeps, system.mismatch, self.task.rows, self.controls.gain
-        return saved.digest((texts, sheet, terms, stated))
+        return saved.digest((texts, sheet, terms, stated, *filter(np.any, [system.varies])))
 
     def motion(self, regime: Regime, logged: bool = False) -> Motion:
         """A trial that has been `logged` has known inputs, whatever feedback gave them."""
@@ -212,8 +216,10 @@ class SheetCertificate:
         if left and learnt.baseline:
             left, refutes = self._beside_slopes(left, drive)
         learnt.cells, learnt.band, self._parts = left or learnt.cells, None, []
-        learnt.ranges.append(self.coordinates.ranges(learnt.cells))
         self._estimate(id, reading, drive, proved=bool(left))
+        if left:
+            learnt.cells = moved(left, self.coordinates.names, self.coordinates, self.system.varies)
+        learnt.ranges.append(self.coordinates.ranges(learnt.cells))
         return refutes
 
     def fit(self, drive: Drive, doing: str) -> Enclosure:

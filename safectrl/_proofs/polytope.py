@@ -73,7 +73,7 @@ class Polytope:
         normals = np.vstack([np.eye(p), directions @ np.linalg.inv(cell.axes)])
         ends = self.ends(normals)
         ends[:, :p] = np.maximum(ends[0, :p], cell.ends[0]), np.minimum(ends[1, :p], cell.ends[1])
-        return None if self.empty or (ends[0] > ends[1]).any() else _fitted(cell, normals, ends)
+        return None if self.empty or (ends[0] > ends[1]).any() else fitted(cell, normals, ends)
 
     def nearest(self, point: Array) -> Array:
         """φ on the way from the middle of the vertices found so far to ξ = `point`, as far as the
@@ -120,19 +120,23 @@ def hull(cells: Sequence[Cell]) -> Cell:
         return best
     p, middle = best.centre.size, np.mean([cell.centre for cell in cells], axis=0)
     spread = np.hstack([np.column_stack([cell.axes, 2 * (cell.centre - middle)]) for cell in cells])
-    scale = np.abs(spread).max(axis=1)
-    main = np.linalg.svd(spread / scale[:, None], full_matrices=False)[0].T / scale
-    normals = np.vstack([np.eye(p), main, np.linalg.inv(best.axes)])
+    normals = np.vstack([np.eye(p), main_normals(spread), np.linalg.inv(best.axes)])
     each = np.array([Polytope(cell).ends(normals) for cell in cells])
     ends, boxes = (
         np.array([each[:, 0].min(0), each[:, 1].max(0)]),
         np.array([c.ends for c in cells]),
     )
     ends[:, :p] = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
-    return _fitted(best, normals, ends)
+    return fitted(best, normals, ends)
 
 
-def _fitted(like: Cell, normals: Array, ends: Array) -> Cell:
+def main_normals(spread: Array) -> Array:
+    """The directions (p, p) in which the columns of `spread` (p, k) reach furthest and least."""
+    scale = np.abs(spread).max(axis=1)
+    return np.asarray(np.linalg.svd(spread / scale[:, None], full_matrices=False)[0].T / scale)
+
+
+def fitted(like: Cell, normals: Array, ends: Array) -> Cell:
     """The cell of these slabs, whose axes come from the p of them that leave the least volume."""
     p, middle = like.centre.size, ends.mean(axis=0)
     reach = np.maximum(_reach(like), np.abs(ends[:, :p]).max(axis=0))

@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from safectrl._core.arrays import Array, as_array
+from safectrl._core.arrays import Array, as_array, first
 from safectrl._core.plain import Plain
+from safectrl._system.data_sheet import DataSheet
 
 Range = float | tuple[float, float]
 
@@ -28,6 +29,7 @@ class Mismatch:
         states that are not measured.
     varies
         How far each state's error may differ between any two rollouts, as by gusts or drift.
+        For a parameter: how far it may differ between any two, within its range.
     within
         The range of each state in which the bounds are claimed; by default, everywhere.
     bounded
@@ -57,7 +59,12 @@ class MismatchBounds(Plain):
 
     @classmethod
     def of(
-        cls, stated: Any, states: Sequence[str], inputs: Sequence[str], continuous: bool
+        cls,
+        stated: Any,
+        states: Sequence[str],
+        inputs: Sequence[str],
+        continuous: bool,
+        parameters: Sequence[str] = (),
     ) -> Self:
         """Raises ValueError, naming the entry, if `stated` does not fit the plant."""
         if not isinstance(stated, Mismatch):
@@ -67,7 +74,9 @@ class MismatchBounds(Plain):
         for state, row in _entries(stated.slope, "mismatch.slope", states).items():
             slope[:, states.index(state)] = _ranges(row, f"mismatch.slope[{state!r}]", names)
         size = _ranges(stated.size, "mismatch.size", states)
-        varies = np.abs(_ranges(stated.varies, "mismatch.varies", states)).max(axis=0)
+        varies = np.abs(_ranges(stated.varies, "mismatch.varies", [*states, *parameters])).max(
+            axis=0
+        )[:n]
         within = _ranges(stated.within, "mismatch.within", states, default=np.inf)
         for state, row, change in zip(states, slope.swapaxes(0, 1), varies, strict=True):
             if continuous and (row.any() or change) and state not in stated.size:
@@ -100,6 +109,19 @@ def bounded_of(stated: Mismatch | None, states: Sequence[str]) -> Array:
     """The largest size (states,) that `bounded` allows."""
     ranges = _ranges({} if stated is None else stated.bounded, "mismatch.bounded", states)
     return np.asarray(np.abs(ranges).max(axis=0))
+
+
+def varying(stated: Mismatch | None, sheet: DataSheet | None) -> Array:
+    """How far each of the sheet's `names` may differ between trials. `stated` has been checked."""
+    names, table = sheet.names if sheet else [], stated.varies if stated else {}
+    own = {name: table[name] for name in names if name in table}
+    moves = np.abs(_ranges(own, "mismatch.varies", names)).max(axis=0)
+    if sheet and (i := first((moves > 0) & (sheet.ranges[0] == sheet.ranges[1]))) is not None:
+        raise ValueError(
+            f"mismatch.varies[{names[i]!r}] needs a range in which {names[i]} stays, and "
+            f"it is stated as the number {sheet.ranges[0, i]:g}"
+        )
+    return np.asarray(moves)
 
 
 def _entries(table: Any, label: str, known: Sequence[str]) -> Mapping[str, Any]:

@@ -1,7 +1,7 @@
 """The machine as it is declared, with nothing of any one job: no start, horizon, cost or limit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,9 @@ class System:
     mismatch: MismatchBounds | None
     observed: list[int]
     sheet: DataSheet | None = None  # if the plant is proved from one
+    varies: Array = field(
+        default_factory=lambda: np.zeros(0)
+    )  # each of its `names`, between trials
 
     @property
     def units(self) -> dict[str, str]:
@@ -53,30 +56,6 @@ class System:
         states[..., self.observed] = observations
         return states
 
-    def fingerprints(self) -> dict[str, Any]:
-        """Plain values that change when the named part does. Two systems are one if they agree on
-        every name that both have: dynamics that take the step add a name for steps 1, 2, 4, ..."""
-        stated = self.mismatch.as_plain() if self.mismatch else {}
-        prints: dict[str, Any] = {
-            "a state": [*map(list, self.states.items())],
-            "an input": [*map(list, self.inputs.items())],
-            "dt": self.dt,
-            "substeps": self.dt and self.substeps,
-            "what is measured": self.observed,
-            "the mismatch": stated or None,
-        }
-        origin, sheet = (np.zeros(len(self.states)), np.zeros(len(self.inputs))), self.sheet
-        doublings = [2**power for power in range((len(self.dynamics) - 1).bit_length())]
-        for k in [0, *(k for k in doublings if self.dynamics[k] is not self.dynamics[0])]:
-            if sheet is None:
-                values = np.ravel(
-                    [self.dynamics[k](*z).full() for z in _places(*origin, k)]
-                ).tolist()
-            else:
-                values = formula_values(sheet.dynamics, [k])
-            prints[f"the dynamics at step {k}" if k else "the dynamics"] = values
-        return prints if sheet is None else prints | _sheet_prints(sheet)
-
 
 def formula_values(formula: Formula, steps: Sequence[int]) -> list[float]:
     """Its fingerprint at these steps, which a change of a range leaves as it is."""
@@ -90,19 +69,6 @@ def formula_values(formula: Formula, steps: Sequence[int]) -> list[float]:
 
 def generic_parameters(count: int) -> Array:
     return np.asarray(1 + np.sin(np.arange(1, count + 1)) / 2)
-
-
-def _sheet_prints(sheet: DataSheet) -> dict[str, Any]:
-    return {
-        "a parameter": sheet.names,
-        "a parameter's range": sheet.ranges.T.tolist(),
-        "the initial input": sheet.initial_input.tolist(),
-        "continuous": sheet.continuous,
-        "mismatch.bounded": sheet.bounded.tolist(),
-        "a sensor": [*map(list, sheet.sensors.items())],
-        "a sensor's formula": formula_values(sheet.readings, [0]),
-        "a sensor's steps": [None if r.all() else np.flatnonzero(r).tolist() for r in sheet.read.T],
-    }
 
 
 def _places(state: Array, inputs: Array, k: int) -> list[list[Array]]:

@@ -34,6 +34,7 @@ class Stated:
     mismatch: MismatchBounds | None = None
     sensors: Sensors | None = None
     tolerances: Tolerances | None = None  # in place of those two, with a data sheet
+    lessons: list[dict[str, Any]] | None = None  # of earlier runs, as plain values
 
     @cached_property
     def assumptions(self) -> "Assumptions":
@@ -50,6 +51,7 @@ class Stated:
             mismatch=self.mismatch,
             sensors=self.sensors,
             tolerances=self.tolerances,
+            lessons=self.lessons,
         )
 
 
@@ -75,6 +77,7 @@ class Assumptions:
     cost_noise: float | None
     cost_noise_std: float | None
     tolerances: Tolerances | None
+    lessons: list[dict[str, Any]] | None
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Assumptions":

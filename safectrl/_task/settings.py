@@ -15,6 +15,7 @@ from safectrl._task.assumptions import Stated
 Callback = Callable[[Result], object]
 PerState = ArrayLike | Mapping[str, float]
 FilePath = str | os.PathLike[str]
+Sources = FilePath | Sequence[FilePath]
 ON_VIOLATION, ON_TERMINATION = ("stop", "enlarge"), ("unsafe", "done")
 
 
@@ -84,6 +85,7 @@ class ControlSettings(Settings):
     on_termination: str = "unsafe"
     use_nominal: bool = True
     use_constants: bool = True
+    learnt_from: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

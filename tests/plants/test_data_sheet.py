@@ -116,25 +116,6 @@ def test_the_nominal_model_is_at_the_middles_whatever_is_true():
     assert model_of(plant).step(0, np.zeros(2), np.ones(1))[0][1] == pytest.approx(0.25)
 
 
-@pytest.mark.parametrize(
-    ("changes", "differing"),
-    [
-        ({"true_parameters": {"mass": 1}}, set()),
-        ({"parameters": {"mass": (1, 5)}}, {"a parameter's range"}),
-        ({"dynamics": lambda x, u, mass: [x[1], u[0] * mass / 4]}, {"the dynamics"}),
-        ({"measured": ["position", Sensor("speed", steps=[2])]}, {"a sensor's steps"}),
-        ({"initial_input": [1]}, {"the initial input"}),
-    ],
-)
-def test_each_change_has_one_fingerprint(changes, differing):
-    cost = {"stage_cost": lambda x, u, mass: mass * x[0]}
-    was, now = (
-        system_of(p).fingerprints() | task_of(p).fingerprints()
-        for p in (cart(**cost), cart(**cost, **changes))
-    )
-    assert {name for name in was if was[name] != now[name]} == differing
-
-
 MANY = {f"p{i}": (0, 1) for i in range(41)}
 
 

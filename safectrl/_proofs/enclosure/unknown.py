@@ -44,6 +44,11 @@ class Unknown:
                 f"{stated.entry('size', unread[0])} is missing: beside a data sheet, state how "
                 "large that error can be, or measure that state at every step"
             )
+        if unsized and system.varies.any():
+            raise ValueError(
+                f"{stated.entry('size', unsized[0])} is missing: where a parameter varies, no "
+                "earlier trial bounds that error"
+            )
         if system.dt and not system.continuous and np.isfinite(stated.within).any():
             raise ValueError(
                 "beside a data sheet, mismatch.within is proved on the differential equation and "
@@ -52,7 +57,9 @@ class Unknown:
         size = Range(stated.size[0] - bounded, stated.size[1] + bounded)
         slope, within = Range(*stated.slope), Range(*stated.within)
         read_by = {state: sensors[state] for state in unsized}
-        return cls(size, slope, stated.varies + 2 * bounded, within, read_by)
+        # A pair of trials shares its parameters, so none is formed where those differ.
+        varies = stated.varies + 2 * bounded + (np.inf if system.varies.any() else 0)
+        return cls(size, slope, varies, within, read_by)
 
     @property
     def repeats(self) -> bool:
