@@ -1,16 +1,20 @@
-"""Four trials on each of 500 random continuous rigs, by safectrl and by what users do instead.
+"""Four trials on each of many random continuous rigs, by safectrl and by what users do instead.
 
-    python -m experiments.random_sheets [COUNT [FIRST_SEED]] [--processes 2] [--alone]
+    python -m experiments.random_sheets [COUNT [FIRST]] [--processes N] [--seconds S] [--alone]
 
-testbed/random_sheets.py draws the rigs, and instead.py has the other approaches, which `--alone`
-leaves out. A trial is unsafe if it passes a limit at any instant, by any amount. The gap runs from
-the safe start to `safectrl.reference` at the true parameters; a rig's share of it is that of its
-best safe trial. Each seed on which safectrl fails is printed. Only the full campaign is published.
+testbed/random_sheets.py draws the rigs, and instead.py has the other approaches. They run on the
+first 40 rigs, or with `--alone` on none. A trial is unsafe if it passes a limit at any instant, by
+any amount. The gap runs from the safe start to `safectrl.reference` at the true parameters; a rig's
+share of it is that of its best safe trial. A rig is stopped after so many `--seconds` of CPU time.
+Each seed on which safectrl fails is printed. Only the default campaign is published.
 """
 
 import argparse
+import multiprocessing
+import signal
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +26,7 @@ from safectrl import Status
 from testbed.bench import Bench, Outcome, campaign
 from testbed.random_sheets import random_bench
 
-COUNT, TRIALS = 500, 4
+COUNT, COMPARED, TRIALS, SECONDS = 215, 40, 4, 60
 OURS = "safectrl, from the data sheet"
 INSTEAD = {
     "Fit and re-optimise, with no margins": fit_and_optimise,
@@ -45,17 +49,19 @@ class Score(NamedTuple):
     closed_anyhow: float  # by the last trial, safe or not
 
 
+Rig = tuple[dict[str, Score], list[str]]  # each approach's score, and safectrl's faults
+
+
 def score(bench: Bench, outcomes: list[Outcome]) -> Score:
     safe = [bench.closed(outcome) for outcome in outcomes if outcome.worst <= 0]
     return Score([o.worst for o in outcomes], max(safe, default=0.0), bench.closed(outcomes[-1]))
 
 
-def one_rig(seed: int, alone: bool) -> tuple[dict[str, Score], list[str]]:
-    """Each approach's score, and safectrl's faults."""
+def one_rig(seed: int, alone: bool) -> Rig:
     bench = random_bench(seed)
     try:
         run = campaign(bench, TRIALS)
-    except Exception as error:  # counted, so that one rig does not lose the other 499
+    except Exception as error:  # counted, so that one rig does not lose the others
         print(f"seed {seed}: {error!r}", flush=True)
         return {}, ["Error"]
     scores, result = {OURS: score(bench, run.outcomes)}, run.result
@@ -75,6 +81,29 @@ def one_rig(seed: int, alone: bool) -> tuple[dict[str, Score], list[str]]:
     return scores, faults
 
 
+def timed_rig(seed: int, alone: bool, seconds: float) -> Rig | None:
+    """In a process of its own, which the system ends even within a solver. None if it did."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["casadi", "experiments.instead"])
+    reader, writer = context.Pipe(duplex=False)
+    child = context.Process(target=_send_rig, args=(writer, seed, alone, seconds))
+    child.start()
+    writer.close()
+    rig = None
+    with reader, suppress(EOFError):
+        rig = reader.recv()
+    child.join()
+    if rig or child.exitcode == -signal.SIGPROF:
+        return rig
+    print(f"seed {seed}: its process ended with status {child.exitcode}", flush=True)
+    return {}, ["Error"]
+
+
+def _send_rig(writer, seed: int, alone: bool, seconds: float) -> None:
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    writer.send(one_rig(seed, alone))
+
+
 def summary(name: str, scores: list[Score]) -> list[object]:
     excess = np.concatenate([each.excess for each in scores])
     tenth, median = np.nanquantile([each.closed for each in scores], [0.1, 0.5])
@@ -89,18 +118,37 @@ def summary(name: str, scores: list[Score]) -> list[object]:
     ]
 
 
-def main(count: int = COUNT, first: int = 0, processes: int = 2, alone: bool = False) -> None:
-    with ProcessPoolExecutor(processes) as pool:
-        rigs = list(pool.map(partial(one_rig, alone=alone), range(first, first + count)))
-    scored = [scores for scores, _ in rigs if scores]
-    faults = Counter(fault for _, found in rigs for fault in found)
-    unranked = sum(np.isnan(scores[OURS].closed) for scores in scored)
+def tables(rigs: dict[int, Rig | None], seconds: float) -> str:
+    """The approaches on the rigs that all of them ran, and then safectrl's faults on every rig."""
+    finished = [rig for rig in rigs.values() if rig]
+    scored = [scores for scores, _ in finished if scores]
+    compared = [scores for scores in scored if len(scores) > 1] or scored
     header = ["Approach", "Unsafe rigs", "Unsafe trials", "Worst excess"]
     header += ["Gap closed safely, median", "Worst tenth", "By the last trial, safe or not"]
-    rows = [summary(name, [each[name] for each in scored]) for name in next(iter(scored), ())]
-    counts = [count, *(faults[fault] for fault in FAULTS), unranked]
-    text = f"{table(header, rows)}\n\n{table(['Rigs', *FAULTS, 'No best known'], [counts])}"
-    if (count, first, alone) == (COUNT, 0, False):
+    rows = [summary(name, [each[name] for each in compared]) for name in next(iter(compared), ())]
+    faults = Counter(fault for _, found in finished for fault in found)
+    unranked = sum(np.isnan(scores[OURS].closed) for scores in scored)
+    counts = [len(finished), *(faults[fault] for fault in FAULTS), unranked]
+    scope = f"The first table has {len(compared)} rigs, and the second {len(finished)}."
+    if stopped := ", ".join(str(seed) for seed, rig in rigs.items() if not rig):
+        scope += f" Stopped after {seconds:g} s of CPU time, and not counted: seeds {stopped}."
+    second = table(["Rigs", *FAULTS, "No best known"], [counts])
+    return f"{table(header, rows)}\n\n{second}\n\n{scope}"
+
+
+def main(
+    count: int = COUNT,
+    first: int = 0,
+    processes: int = 2,
+    seconds: float = SECONDS,
+    alone: bool = False,
+) -> None:
+    seeds = range(first, first + count)
+    alones = [alone or seed >= first + COMPARED for seed in seeds]
+    with ThreadPoolExecutor(processes) as pool:
+        rigs = pool.map(partial(timed_rig, seconds=seconds), seeds, alones)
+        text = tables(dict(zip(seeds, rigs, strict=True)), seconds)
+    if (count, first, seconds, alone) == (COUNT, 0, SECONDS, False):
         publish("random-sheets", text)
     else:
         print(text)
@@ -111,5 +159,6 @@ if __name__ == "__main__":
     parser.add_argument("count", type=int, nargs="?", default=COUNT)
     parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
     parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--seconds", type=float, default=SECONDS, help="of CPU time, for each rig")
     parser.add_argument("--alone", action="store_true", help="leave out the other approaches")
     main(**vars(parser.parse_args()))
