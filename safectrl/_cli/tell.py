@@ -7,7 +7,7 @@ import numpy as np
 
 from safectrl._cli.column_flag import SYNTAX, parse_columns
 from safectrl._cli.log_read import account_data, draw_log, prediction, report_account
-from safectrl._cli.output import FINISHED, Output
+from safectrl._cli.output import FINISHED, Output, as_dict
 from safectrl._cli.rig_folder import RigSettings
 from safectrl._cli.shell import quote
 from safectrl._cli.stored import JOURNAL
@@ -78,7 +78,8 @@ def main(args: Namespace, output: Output) -> bool:
     # The driver estimates a cost that no sensor shows.
     cost = float(after.history.fun[trials.experiment.log.told.index(args.id)]) if safe else np.nan
     gain = before.fun - after.fun
-    trial = {"id": args.id, "safe": safe, "cost": cost, "gain": gain, "limits": margins}
+    limits = [as_dict(one) | {"between": one.between} for one in margins]
+    trial = {"id": args.id, "safe": safe, "cost": cost, "gain": gain, "limits": limits}
     run = {"done": trials.experiment.ended, "status": after.status, "message": after.message}
     claim = {
         "certified": after.certified,
