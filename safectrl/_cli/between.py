@@ -8,6 +8,7 @@ from safectrl._cli.output import Output, as_dict
 from safectrl._control.margins import Overshoot, overshoots
 from safectrl._core.arrays import Array
 from safectrl._core.result import Result
+from safectrl._plants.linear import is_rate
 from safectrl._rigs.setup import Setup
 
 HEADING = "Between the steps, where limits are not enforced:"
@@ -17,7 +18,7 @@ FORMAT = 1  # of that file; one without the key is of format 1
 
 def between_steps(setup: Setup, inputs: Array) -> list[Overshoot] | None:
     """None without inputs, or a simulator with `dt` whose limits hold at the steps only."""
-    if not setup.simulated or setup.plant is None or setup.plant.dt is None or not len(inputs):
+    if not setup.simulated or setup.plant is None or not is_rate(setup.plant) or not len(inputs):
         return None
     enforced = setup.sheet is not None and setup.sheet.continuous
     return None if enforced else overshoots(setup.plant, inputs)

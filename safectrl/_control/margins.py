@@ -128,5 +128,6 @@ def _margin(
 
 
 def unit_of(plant: Plant, name: str) -> str:
-    """The unit of a state or an input; empty if none is declared."""
-    return system_of(plant).units.get(name, "")
+    """The unit of a state, an input or an output; empty if none is declared."""
+    system = system_of(plant)
+    return {**system.units, **(system.ports.outputs if system.ports else {})}.get(name, "")

@@ -20,7 +20,7 @@ from safectrl._control.choice import (
 from safectrl._control.fingerprints import describe, predates_fingerprints, replayed
 from safectrl._control.lessons import lessons_for, sources_of
 from safectrl._control.parameterisations import Feedback, Policy
-from safectrl._control.result import ControlResult, with_trajectory
+from safectrl._control.result import ControlResult, with_outputs, with_trajectory
 from safectrl._control.sensing import check_sheet, check_state_noise, sensors_of, tolerances_of
 from safectrl._control.variables import Variables, check_horizon, stretched, variables_over
 from safectrl._core.arrays import Array, as_array, as_count, as_magnitude
@@ -336,7 +336,9 @@ class ControlProblem:
         if unused and not (self.mismatch or self.tolerances) and self.settings.assumptions.missing:
             note = f" The environment's constants do not hold for {self.variables.label}."
             result = replace(result, message=result.message + note)
-        return with_trajectory(result, best, self.setup.inputs)
+        return with_outputs(
+            with_trajectory(result, best, self.setup.inputs), best, self.setup.plant
+        )
 
     @cached_property
     def _has_start(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from safectrl._core.arrays import Array
 from safectrl._core.reading import Reading
 from safectrl._core.result import History, Result
+from safectrl._plants.declaration import Plant, system_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,20 @@ def with_trajectory(result: Result, best: Reading | None, inputs: int) -> Contro
         return ControlResult(**vars(result), inputs=np.zeros((0, inputs)), states=np.zeros((0, 0)))
     applied, states = trajectory.inputs.copy(), trajectory.states.copy()
     return ControlResult(**vars(result), inputs=applied, states=states)
+
+
+def with_outputs(found: ControlResult, best: Reading | None, plant: Plant | None) -> ControlResult:
+    """A linear plant's `states` are its outputs, and NaN where those were not read."""
+    log, system = best.trajectory if best else None, system_of(plant) if plant else None
+    if not (system and system.sheet and system.ports and log) or log.readings is None:
+        return found
+    read, blank = (
+        dict(zip(system.sheet.sensors, log.readings.T, strict=False)),
+        np.full(log.steps + 1, np.nan),
+    )
+    return replace(
+        found, states=np.column_stack([read.get(y, blank) for y in system.ports.outputs])
+    )
 
 
 def joined(first: ControlResult, second: ControlResult) -> ControlResult:

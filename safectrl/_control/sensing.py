@@ -11,6 +11,7 @@ from safectrl._control.parameterisations import Feedback
 from safectrl._core.arrays import Array, as_magnitude, one_each
 from safectrl._plants.declaration import check_measured, system_of
 from safectrl._plants.gauges import states_in, steady_states
+from safectrl._plants.linear import seen_of
 from safectrl._rigs.sensor_noise import noise_wrappers
 from safectrl._rigs.setup import Setup
 from safectrl._system.data_sheet import Tolerances
@@ -60,8 +61,13 @@ def tolerances_of(given: ControlSettings, setup: Setup) -> Tolerances:
     # Each reading of so many trials has an equal share of the risk, on either side.
     risk, bounds = 1 - as_confidence(given.confidence), 2 * sheet.read[:, noise_std > 0].sum()
     deviations = float(-ndtri(risk / (MOST_POINTS * bounds))) if bounds else 0.0
+    if [*seen_of(plant)] != states and np.any(given.reset_tolerance):
+        raise ValueError(
+            "reset_tolerance is of states, and this linear plant's have no names: it starts at "
+            "rest. Cover what is left of the last trial with Mismatch(bounded=...) of its outputs"
+        )
     start = per_state(given.reset_tolerance, "reset_tolerance", states, range(len(states)))
-    return Tolerances(noise, noise_std, deviations, start)
+    return Tolerances(noise + system_of(plant).slack, noise_std, deviations, start)
 
 
 def _per_sensor(given: ControlSettings, name: str, sensors: list[str]) -> Array:

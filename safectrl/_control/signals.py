@@ -7,8 +7,10 @@ from typing import Any, Self
 import gymnasium as gym
 import numpy as np
 
+from safectrl._control.margins import unit_of
 from safectrl._core.arrays import Array
 from safectrl._plants.declaration import Plant, system_of, task_of
+from safectrl._plants.linear import seen_of
 from safectrl._rigs.setup import Setup
 from safectrl._task.task import Task
 
@@ -36,7 +38,8 @@ class Signal:
 @dataclass(frozen=True)
 class Signals:
     """With a data sheet, `sensors` has the name and unit of each column of the readings, and
-    `limits` names each limit's quantity."""
+    `limits` names each limit's quantity. A linear plant's inner states, which come last, are left
+    out."""
 
     states: list[Signal]
     inputs: list[Signal]
@@ -49,9 +52,8 @@ class Signals:
     def of(cls, setup: Setup) -> Self:
         if (plant := setup.plant) is not None:
             system, task = system_of(plant), task_of(plant)
-            states, inputs = (
-                _named(task, n, setup.horizon) for n in (system.states, system.inputs)
-            )
+            shown = {name: unit for name, unit in system.states.items() if name in seen_of(plant)}
+            states, inputs = (_named(task, n, setup.horizon) for n in (shown, system.inputs))
             paths = _paths(plant, setup.horizon)
             if system.sheet is None:
                 return cls(states, inputs, paths, plant.dt)
@@ -83,10 +85,10 @@ def _paths(plant: Plant, horizon: int) -> list[Signal]:
     return [
         Signal(
             limit.name,
-            limit.unit,
+            limit.unit or unit_of(plant, limit.name),
             task_of(plant).bands[number][:, :horizon].tolist(),
             [(row.step, index, row.sign, row.bound) for index, row in rows if row.limit == number],
         )
         for number, limit in enumerate(plant.limits)
-        if limit.of is not None
+        if limit.name not in (*plant.states, *plant.inputs)
     ]

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,12 +20,14 @@ from safectrl._core.arrays import (
 from safectrl._core.interrupts import interruptible
 from safectrl._core.progress import working
 from safectrl._plants.equations import EachStep, Equations
+from safectrl._plants.linear import is_rate, linear_fields, seen_of
 from safectrl._plants.parametric import Instance, Parametric, as_state, parametric
 from safectrl._plants.rollout import ContinuousRollout, Rollout
 from safectrl._plants.tracing import wants_step
 from safectrl._system.mismatch import Mismatch, MismatchBounds, Range, varying
 from safectrl._system.model import MAX_SUBSTEPS, Model
 from safectrl._system.sensor import Sensor, sensors_of
+from safectrl._system.stepwise import evaluate
 from safectrl._system.system import System
 from safectrl._task.limit import EQUALITY, Constraint, Limit, band, common_band, rows_of
 from safectrl._task.task import Task, compile_model
@@ -118,6 +120,30 @@ class Plant:
             object.__setattr__(self, name, as_steps(getattr(self, name), name))
         object.__setattr__(self, "_parts", _build(self))
 
+    @classmethod
+    def linear(
+        cls,
+        system: Any,
+        inputs: Sequence[str] | Mapping[str, str] | None = None,
+        outputs: Sequence[str] | Mapping[str, str] | None = None,
+        **fields: Any,
+    ) -> Self:
+        """A linear plant that starts at rest, and is proved from its data sheet.
+
+        Parameters
+        ----------
+        system
+            A python-control or SciPy system, `(num, den)`, `(A, B, C, D)`, or a function of the
+            parameters that returns one of the last two. Those are continuous if `dt` is given,
+            unless they end with their period, as `(num, den, dt)` does.
+        inputs, outputs
+            Names, or a dict from names to units; by default u and y, numbered if there are more.
+        fields
+            Those of a Plant but `states`, `dynamics`, `disturbance` and `initial_state`. They see
+            the outputs in place of x, and `mismatch.bounded` adds to an input or an output.
+        """
+        return cls(**linear_fields(system, inputs, outputs, fields))
+
 
 @dataclass(frozen=True)
 class Truth:
@@ -134,6 +160,13 @@ class Truth:
             return None
         parameters = stated.true if true else stated.sheet.ranges.mean(axis=0)
         return Instance(stated, parameters, system.dt, disturbed=true)
+
+    def seen(self, state: Array, applied: Sequence[Array]) -> Array:
+        """The state that these inputs led to or, of a linear plant, its outputs."""
+        if (stated := self.parametric) is None or (ports := stated.ports) is None:
+            return state
+        u = applied[-1] if len(applied) else stated.sheet.initial_input
+        return evaluate(ports.function, state, u, stated.true)[0]
 
 
 def system_of(plant: Plant) -> System:
@@ -193,11 +226,11 @@ def _build(plant: Plant) -> tuple[System, Task, Model, Truth]:
     _check_names(plant)
     if plant.dt is not None and not (np.ndim(plant.dt) == 0 and as_magnitude(plant.dt, "dt") > 0):
         raise ValueError(f"dt must be a number of seconds above 0, got {plant.dt!r}")
-    sensors = sensors_of(plant.measured, [*plant.states], [*plant.inputs])
+    sensors = sensors_of(plant.measured, [*seen_of(plant)], [*plant.inputs])
     bands = [band(limit, plant.horizon) for limit in plant.limits]
     _check_overlaps(plant, bands)
     typical = _typical_input(plant, bands)
-    stated = parametric(plant, _units(plant.states), sensors, typical)
+    stated = parametric(plant, _units(seen_of(plant)), sensors, typical)
     if stated is None:
         nominal = _traced(plant, typical)
     else:
@@ -205,13 +238,15 @@ def _build(plant: Plant) -> tuple[System, Task, Model, Truth]:
     system = System(
         states=_units(plant.states),
         inputs=_units(plant.inputs),
-        dt=plant.dt,
+        dt=plant.dt if is_rate(plant) else None,
         substeps=plant.substeps,
         dynamics=nominal.dynamics,
         mismatch=_mismatch(plant, nominal.initial_state, stated.sheet.names if stated else []),
-        observed=[[*plant.states].index(one.name) for one in sensors if one.of is None],
+        observed=[[*plant.states].index(one.name) for one in sensors if one.name in plant.states],
         sheet=stated.sheet if stated else None,
         varies=varying(plant.mismatch, stated.sheet if stated else None),
+        ports=stated.ports if stated else None,
+        slack=stated.slack["sensor"] if stated else 0.0,
     )
     rows = rows_of(bands, plant.horizon)
     task = Task(
@@ -223,6 +258,7 @@ def _build(plant: Plant) -> tuple[System, Task, Model, Truth]:
         lipschitz=_constants(plant, rows, "lipschitz", of_an_input=1),
         smoothness=_constants(plant, rows, "smoothness", of_an_input=0),
         terms=stated.terms if stated else None,
+        slack=stated.slack["limit"] if stated else 0.0,
     )
     model = true_model = compile_model(system, task)
     true = stated.at(stated.true, typical) if stated and plant.true_parameters else nominal
@@ -273,7 +309,7 @@ def _mismatch(plant: Plant, initial: Array, parameters: list[str]) -> MismatchBo
     if plant.mismatch is None:
         return None
     bounds = MismatchBounds.of(
-        plant.mismatch, [*plant.states], [*plant.inputs], bool(plant.dt), parameters
+        plant.mismatch, [*plant.states], [*plant.inputs], is_rate(plant), parameters
     )
     if (i := first((initial < bounds.within[0]) | (initial > bounds.within[1]))) is not None:
         raise ValueError(f"{bounds.entry('within', i)} must hold the initial state, {initial[i]:g}")
@@ -285,7 +321,7 @@ def _check_names(plant: Plant) -> None:
         listed = isinstance(names, Mapping | list | tuple) and len(names) > 0
         if not listed or not all(isinstance(item, str) and item.strip() for item in names):
             raise ValueError(f"{name} must be a list of names, or a dict from names to units")
-    known = [*plant.states, *plant.inputs]
+    known = [*seen_of(plant), *plant.inputs]
     if repeated := [name for name, count in Counter(known).items() if count > 1]:
         raise ValueError(f"states and inputs need a name each, but {repeated[0]!r} is used twice")
     limits = plant.limits
@@ -327,14 +363,16 @@ def _safe_start(plant: Plant, system: System, task: Task, truth: Truth) -> Array
     if not callable(start):
         return None if start is None else as_sequence(start, plant.horizon, inputs, "safe_start")
     law, timed = start, wants_step(start, 1)
+    rollout = _rollout(task, truth.model, truth.instance(system))
 
     def control(k: int, x: Array) -> Array:
+        x = truth.seen(x, rollout.inputs[:k])
         u = as_vector(law(x, k) if timed else law(x), f"safe_start at step {k}")
         if u.size != inputs:
             raise ValueError(f"safe_start must return {inputs} values, one per input, got {u.size}")
         return u
 
-    return _rollout(task, truth.model, truth.instance(system)).simulate(control)[1]
+    return rollout.simulate(control)[1]
 
 
 def _constants(plant: Plant, rows: list[Constraint], name: str, of_an_input: float) -> Array | None:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from safectrl._core.arrays import Array
 from safectrl._plants.declaration import Plant
+from safectrl._plants.linear import seen_of
 
 MAX_LINES = 10  # as many as there are colours
 
@@ -21,7 +22,7 @@ def frame(plant: Plant, states: Array) -> Any:
     else:
         lines = axes.plot(states[:, :MAX_LINES], marker=".")
         axes.set(xlim=(0, plant.horizon), xlabel="step")
-        names = list(plant.states)[:MAX_LINES]
+        names = list(seen_of(plant))[:MAX_LINES]
         for text in axes.legend(lines, names, loc="upper right").get_texts():
             text.set_parse_math(False)
     canvas: Any = FigureCanvasAgg(figure)

@@ -226,7 +226,7 @@ class Gauges:
         *shared, constants = limits.sx_in()
         own = ca.SX.sym("c", sensors.numel_in(3))
         both = ca.cse(ca.vertcat(limits(*shared, constants), sensors(*shared, own)))
-        count, declared = len(self.plant.limits), self.plant.measured or self.plant.states
+        count, declared = len(self.plant.limits), self.plant.measured or self.sheet.sensors
         return [
             (i, j)
             for i, limit in enumerate(self.plant.limits)

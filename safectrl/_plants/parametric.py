@@ -12,8 +12,9 @@ import numpy as np
 from safectrl._core.arrays import Array, as_array, as_vector, one_each, ratio
 from safectrl._plants.equations import EachStep, Equations
 from safectrl._plants.formulas import Formulas
+from safectrl._plants.linear import is_rate, linear_of, seen_of
 from safectrl._plants.parameters import check_count, parameter_ranges, time_ranges, true_values
-from safectrl._system.data_sheet import DataSheet, Formula
+from safectrl._system.data_sheet import DataSheet, Formula, Ports
 from safectrl._system.mismatch import Mismatch, bounded_of
 from safectrl._system.sensor import Sensor, rows_read
 from safectrl._system.stepwise import evaluate
@@ -28,6 +29,8 @@ class Parametric:
     terms: Terms
     true: Array
     disturbance: Formula | None
+    ports: Ports | None
+    slack: Mapping[str, Array | float]  # of each "sensor" and "limit"
 
     def at(self, parameters: Array, typical_input: Array) -> EachStep:
         initial = _start(self.terms.initial_state, parameters)
@@ -122,20 +125,21 @@ class Instance:
 def parametric(
     plant: Any, units: Mapping[str, str], sensors: Sequence[Sensor], typical_input: Array
 ) -> Parametric | None:
-    """Of a Plant whose states have these `units`; None if it states nothing that needs a sheet."""
-    states, inputs, horizon = [*units], [*plant.inputs], plant.horizon
-    parameters = parameter_ranges(plant.parameters, states, inputs)
+    """Of a Plant, and the `units` of what it sees; None if it needs no data sheet."""
+    states, inputs, horizon = [*plant.states], [*plant.inputs], plant.horizon
+    parameters = parameter_ranges(plant.parameters, [*seen_of(plant)], inputs)
     lags = time_ranges(plant.lag, "lag", inputs)
     delays = time_ranges(plant.delay, "delay", inputs, horizon * (plant.dt or np.inf))
     ranges, rest = parameters | lags | delays, _initial_input(plant)
     check_count(ranges, [*delays])
     true = true_values(plant.true_parameters, ranges, [*lags, *delays])
     mismatch = plant.mismatch if isinstance(plant.mismatch, Mismatch) else None
-    bounded = bounded_of(mismatch, states)
-    uncertain = bool(ranges or (mismatch and mismatch.bounded))
+    ports = linear.ports(plant, ranges) if (linear := linear_of(plant)) else None
+    bounded = ports.on_states if ports else bounded_of(mismatch, states)
+    uncertain = bool(ports or ranges or (mismatch and mismatch.bounded))
     continuous = _is_continuous(plant, uncertain, [*lags, *delays])
     special = [one.name for one in sensors if one.of is not None or one.steps is not None]
-    if special and not ranges and plant.mismatch is None:
+    if special and not (ports or ranges) and plant.mismatch is None:
         raise ValueError(
             f"sensor {special[0]!r} has `of` or `steps`, so the states must be worked out from the "
             "equations. Say how wrong those can be: give `parameters` with ranges, or a `mismatch`"
@@ -144,7 +148,7 @@ def parametric(
         return None
     names, given = [*ranges], plant.initial_state
     pairs = np.reshape([*ranges.values()], (-1, 2)).T
-    formulas = Formulas(states, inputs, ranges, [*parameters], horizon)
+    formulas = Formulas(states, inputs, ranges, [*parameters], horizon, ports)
     start = formulas.initial_state(given if callable(given) else as_state(given, len(states)))
     formulas.centre_on(_start(start, pairs.mean(axis=0)), typical_input)
     sheet = DataSheet(
@@ -169,7 +173,7 @@ def parametric(
     )
     added = None if plant.disturbance is None else formulas.rates(plant.disturbance, "disturbance")
     formulas.check_all_used()
-    return Parametric(sheet, terms, true, added)
+    return Parametric(sheet, terms, true, added, ports, formulas.slack)
 
 
 def as_state(value: Any, size: int) -> Array:
@@ -202,7 +206,7 @@ def _is_continuous(plant: Any, uncertain: bool, times: Sequence[str]) -> bool:
         )
     if times and stated is not None and not stated:
         raise ValueError(f"{times[0]} needs the differential equation; leave out continuous=False")
-    return plant.dt is not None and uncertain if stated is None else bool(stated)
+    return is_rate(plant) and uncertain if stated is None else bool(stated)
 
 
 def _places(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:

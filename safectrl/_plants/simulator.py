@@ -70,7 +70,9 @@ class PlantEnv(gym.Env[Array, Array]):
             return None
         from safectrl._plants.frame import frame  # Matplotlib loads only when it is needed
 
-        return frame(self.plant, np.array(self._rollout.states))
+        truth, inputs = truth_of(self.plant), self._rollout.inputs
+        seen = [truth.seen(x, inputs[:k]) for k, x in enumerate(self._rollout.states)]
+        return frame(self.plant, np.array(seen))
 
     def _observe(self) -> Array:
         state, inputs = self._rollout.states[-1], self._rollout.inputs

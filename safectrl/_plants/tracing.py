@@ -43,6 +43,7 @@ HIDDEN_STATE = (
 RELATIVE_ROUNDING, ABSOLUTE_ROUNDING = 1e-7, 1e-12
 FULL_CHECKS = 100  # steps that are checked at all points; later ones take turns at two each
 LINEAR_ALGEBRA = {name: getattr(np.linalg, name) for name in ("solve", "inv", "det")}
+LINEAR_ALGEBRA["polymul"] = np.polymul  # which asks whether a leading coefficient is 0
 _PATCHING = threading.RLock()
 
 
@@ -246,7 +247,7 @@ def _symbolic_linear_algebra(function: Any) -> Iterator[None]:
     with _PATCHING:
         places = [
             (scope, alias, name)
-            for scope in (vars(np.linalg), getattr(function, "__globals__", {}))
+            for scope in (vars(np), vars(np.linalg), getattr(function, "__globals__", {}))
             for alias, value in list(scope.items())
             for name, original in LINEAR_ALGEBRA.items()
             if value is original
@@ -261,10 +262,12 @@ def _symbolic_linear_algebra(function: Any) -> Iterator[None]:
 
 
 def _linear_algebra(name: str, *operands: Any, **options: Any) -> Any:
-    """`np.linalg`'s function of this name. Numbers, as from another thread, go to NumPy's own."""
+    """NumPy's function of this name. Numbers, as from another thread, go to the original."""
     arrays = [np.asarray(operand) for operand in operands]
     if options or all(array.dtype != object for array in arrays):
         return LINEAR_ALGEBRA[name](*operands, **options)
+    if name == "polymul":
+        return np.convolve(*arrays)
     if any(array.ndim > 2 for array in arrays):
         raise ValueError(f"np.linalg.{name} is traced for one matrix at a time")
     # NumPy judges the shapes, and gives that of the result.

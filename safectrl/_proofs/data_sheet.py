@@ -98,7 +98,9 @@ class SheetCertificate:
         formulas = sheet.dynamics, sheet.readings, terms.quantities, terms.cost
         texts = [f.serialize() for f in (terms.initial_state, *(one.function for one in formulas))]
         stated = system.dt, system.substeps, system.mismatch, self.task.rows, self.controls.gain
-        return saved.digest((texts, sheet, terms, stated, *filter(np.any, [system.varies])))
+        return saved.digest(
+            (texts, sheet, terms, stated, *filter(np.any, [system.varies, self.task.slack]))
+        )
 
     def motion(self, regime: Regime, logged: bool = False) -> Motion:
         """A trial that has been `logged` has known inputs, whatever feedback gave them."""

@@ -109,7 +109,7 @@ def sheet_panels(signals: Signals, layers: Sequence[Layer], curves: Sequence[Cur
     """States, other limited quantities, other sensors, and the inputs of the `curves`. A note
     says how near the last band comes to the limit."""
     sensors = [name for name, _ in signals.sensors]
-    steps, named = len(signals.states[0].band[0]), [*signals.states, *signals.paths]
+    steps, named = len(signals.inputs[0].band[0]), [*signals.states, *signals.paths]
     free, names = [[-np.inf] * steps, [np.inf] * steps], {signal.name for signal in named}
     named += [Signal(name, unit, free) for name, unit in signals.sensors if name not in names]
     bands = [layer.band for layer in layers if layer.band and not layer.refuted]

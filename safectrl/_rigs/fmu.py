@@ -19,6 +19,7 @@ import numpy as np
 
 from safectrl._core.arrays import Array, as_array, as_vector
 from safectrl._plants.declaration import Plant
+from safectrl._plants.linear import seen_of
 from safectrl._rigs.fmu_instance import Instance, Isolated, Value
 from safectrl._rigs.layers import ABORTED
 
@@ -103,7 +104,7 @@ def matched(env: gym.Env[Any, Any], plant: Plant) -> Plant:
         return plant
     if plant.dt is not None and not math.isclose(plant.dt, env._dt):
         raise ValueError(f"the plant has dt={plant.dt} and the FMUEnv dt={env._dt}. Use one dt.")
-    states, outputs = [*plant.states], _entries(env._file.outputs)
+    states, outputs = [*seen_of(plant)], _entries(env._file.outputs)
     sensors = {getattr(one, "name", one): one for one in plant.measured or states}
     measured = [*map(str, sensors)]
     if sorted(outputs) == sorted(measured) and outputs != measured:

@@ -53,6 +53,21 @@ class DataSheet:
     plain: list[int | None]
 
 
+@dataclass(frozen=True, eq=False)
+class Ports:
+    """A linear plant as its user sees it. `function(x, u, p)` gives the `outputs` (a unit by name).
+
+    Any function of time within `bounded` (inputs + outputs,) is added to each input and output.
+    That adds at most `on_states` to the equations, and at most `on_outputs` to the outputs.
+    """
+
+    outputs: Mapping[str, str]
+    function: Any
+    bounded: Array
+    on_states: Array
+    on_outputs: Array
+
+
 @dataclass(frozen=True)
 class Tolerances(Plain):
     """A reading is off by at most `noise` (sensors,), plus Gaussian noise of `noise_std` that

@@ -31,7 +31,9 @@ def identity(system: System) -> Identity:
     }
     parts: Identity = {name: digest(value) for name, value in stated.items()}
     names = states, inputs, sheet.names
-    parts |= _formulas(sheet.dynamics, [f"the equation of {one!r}" for one in states], names)
+    rows = [f"the equation of {one!r}" for one in states]
+    equations = _formulas(sheet.dynamics, rows, names)
+    parts |= {"the linear system": digest(equations)} if system.ports else equations
     parts |= _formulas(sheet.readings, [f"the sensor {one!r}" for one in sheet.sensors], names)
     return parts | {name: digest(value) for name, value in _errors(system).items()}
 
@@ -52,7 +54,7 @@ def _errors(system: System) -> dict[str, Any]:
     assert system.sheet is not None
     entries = {}
     for kind, names, values in (
-        ("bounded", system.states, system.sheet.bounded),
+        ("bounded", *system.bounded),
         ("varies", system.sheet.names, system.varies),
     ):
         entries |= {f"mismatch.{kind}[{n!r}]": v for n, v in zip(names, values, strict=True) if v}

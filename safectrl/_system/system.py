@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from safectrl._core.arrays import Array, Mask
-from safectrl._system.data_sheet import DataSheet, Formula
+from safectrl._system.data_sheet import DataSheet, Formula, Ports
 from safectrl._system.mismatch import MismatchBounds
 
 DISTANCES = (0.1, 1.0)  # of a fingerprint's points from their centre, relative to its size
@@ -35,6 +35,8 @@ class System:
     varies: Array = field(
         default_factory=lambda: np.zeros(0)
     )  # each of its `names`, between trials
+    ports: Ports | None = None  # if it is linear; only those states that are outputs have names
+    slack: Array | float = 0.0  # what disturbances on its outputs add to each sensor's error
 
     @property
     def units(self) -> dict[str, str]:
@@ -45,6 +47,14 @@ class System:
     def continuous(self) -> bool:
         """Is the plant its differential equation, and not Runge-Kutta steps on it?"""
         return self.sheet is not None and self.sheet.continuous
+
+    @property
+    def bounded(self) -> tuple[list[str], Array]:
+        """What a data sheet's `mismatch.bounded` may name, and the size that it states of each."""
+        assert self.sheet is not None
+        if self.ports is None:
+            return [*self.states], self.sheet.bounded
+        return [*self.inputs, *self.ports.outputs], self.ports.bounded
 
     @property
     def measured(self) -> Mask:

@@ -50,6 +50,7 @@ class Task:
     lipschitz: Array | None = None  # (rows,)
     smoothness: Array | None = None
     terms: Terms | None = None  # if the system has a data sheet
+    slack: Array | float = 0.0  # what disturbances on its outputs add to each limit's quantity
 
     def band_of(self, name: str) -> Array:
         """The low and high (2, horizon) that all limits of this name leave."""

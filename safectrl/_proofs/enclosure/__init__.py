@@ -20,6 +20,7 @@ from safectrl._proofs.enclosure.forms import (
     BERNSTEIN,
     DEGREE,
     ROUNDING,
+    UPWARDS,
     Range,
     or_no_bound,
     range_over,
@@ -96,7 +97,9 @@ class Enclosure:
         step: their polynomials (steps + 1, outputs, ξ), and how far the truth may be from those."""
         forms, count = self.defects.seen.outputs, len(self.noise)
         polynomials = np.array([one.filled(1, count)[0] for one in forms]).transpose(2, 0, 1)
-        return polynomials, or_no_bound(self.deviation.of_seen() + rests(forms, count))
+        radius = self.deviation.of_seen() + rests(forms, count)
+        radius[:, self.noise.shape[1] : -1] += UPWARDS * self.motion.slack
+        return polynomials, or_no_bound(radius)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -104,7 +107,8 @@ class Enclosure:
         """The limits' quantities on each piece: their polynomials (limits, time, ξ, pieces), and
         how far (pieces, limits) the truth may be from those."""
         forms, count = self.defects.limited.outputs, self.defects.pieces.count
-        error = or_no_bound(self.deviation.of_limited() + rests(forms, count))
+        slack = UPWARDS * self.motion.slack
+        error = or_no_bound(self.deviation.of_limited() + rests(forms, count) + slack)
         return np.array([one.filled(DEGREE + 1, count) for one in forms]), error
 
     @cached_property

@@ -94,7 +94,7 @@ class Motion:
         self.sheet, self.terms, self.regime = system.sheet, task.terms, regime
         self.coordinates, self.feedback = Coordinates(system.sheet, system.dt), feedback
         self.system, self.dt = system, system.dt if system.sheet.continuous and system.dt else 1.0
-        self.unknown = Unknown.of(system)
+        self.unknown, self.slack = Unknown.of(system), task.slack
         self.copied = self.unknown.unsized if copying else {}
         sheet, n, m = system.sheet, len(system.states), len(system.inputs)
         point = ca.SX.sym("point", len(self.coordinates.uncertain))
