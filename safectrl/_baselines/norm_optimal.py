@@ -96,6 +96,8 @@ class _Update:
         steps = list(zip(ca.horzsplit(x), ca.horzsplit(u), strict=True))
         cost = sum(model.costs[k](*step) for k, step in enumerate(steps))
         limits = ca.vertcat(*(model.limits[k](*step) for k, step in enumerate(steps)))
+        if slew := controls.slew:
+            limits[list(slew.rows)] = slew.symbolic(u)
 
         change, unknown, known = (
             ca.sumsqr(u - v),

@@ -86,8 +86,9 @@ def _by_limit(plant: Plant, values: Array) -> str:
     """Lines of a dict with a list of one value per step for each limit, as Plant takes it."""
     table = {limit.name: np.zeros(plant.horizon) for limit in plant.limits}
     for row, value in zip(task_of(plant).rows, values, strict=True):
-        steps = table[plant.limits[row.limit].name]
-        steps[row.step] = max(steps[row.step], value)
+        if row.limit < len(plant.limits):  # the rest are on rates, whose constants are known
+            steps = table[plant.limits[row.limit].name]
+            steps[row.step] = max(steps[row.step], value)
     return "".join(
         f"        {name!r}: [{', '.join(f'{value:.3g}' for value in steps)}],\n"
         for name, steps in table.items()

@@ -122,6 +122,7 @@ def _searched(setup: Setup, first: Reading) -> Array:
     assert first.trajectory is not None
     values = first.constraints.copy()
     edge = setup.rows_at_the_edge(first.trajectory.inputs)
+    edge += setup.slew.rows if setup.slew else []
     values[[row for row in edge if values[row] <= 0]] = -np.inf
     return values
 

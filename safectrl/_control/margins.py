@@ -122,7 +122,7 @@ def _margin(
     plant: Plant, index: int, bound: float, margin: float, look: int | None = None
 ) -> Margin:
     row = task_of(plant).rows[index]
-    limit = plant.limits[row.limit]
+    limit = task_of(plant).limits[row.limit]
     unit = limit.unit or unit_of(plant, limit.name)
     return Margin(limit.name, unit, bound, bound - row.sign * margin, margin, row.step, look)
 

@@ -92,9 +92,9 @@ class ControlProblem:
         if self._given.x0 is not None:
             given = as_sequence(self._given.x0, setup.horizon, setup.inputs, "x0")
             setup.check_substeps(given)
-            return Start(given)
+            return Start(self._within_the_rates(given))
         if (own := setup.safe_start()) is not None:
-            return Start(own)
+            return Start(self._within_the_rates(own))
         if setup.plant is None or not self._given.use_nominal:
             raise ValueError(
                 f"no safe start is known. Give inputs of shape ({setup.horizon}, {setup.inputs}) "
@@ -119,7 +119,8 @@ class ControlProblem:
     def variables(self) -> Variables:
         over, may_be_fixed = self._given.over, self._given.bounds is not None
         dense = METHODS[self.method].dense
-        return variables_over(over, self.setup, lambda: self.start.inputs, dense, may_be_fixed)
+        made = variables_over(over, self.setup, self._first_inputs, dense, may_be_fixed)
+        return made.within_the_rates(self.setup, self._given.resolution)
 
     @cached_property
     def bounds(self) -> Array:
@@ -267,6 +268,9 @@ class ControlProblem:
             reached += [np.broadcast_to(edge, self.start.inputs.shape) for edge in setup.limits]
         implied = sorted({row for u in reached for row in setup.rows_at_the_edge(u)})
         implied = implied or setup.pinned_rows  # which are among any rows at the edge
+        if slew := setup.slew:
+            variables.check_rates(problem, on_the_edge=self.method == ILC)
+            problem, implied = replace(problem, slewed=slew.rows), sorted([*implied, *slew.rows])
         if self.stored is not None:
             replay = partial(replayed, setup, variables.controls, self.stored)
             problem = replace(problem, replay=replay)
@@ -339,6 +343,13 @@ class ControlProblem:
         return with_outputs(
             with_trajectory(result, best, self.setup.inputs), best, self.setup.plant
         )
+
+    def _within_the_rates(self, start: Array) -> Array:
+        return slew.checked(start) if (slew := self.setup.slew) else start
+
+    def _first_inputs(self) -> Array:
+        slew, inputs = self.setup.slew, self.start.inputs
+        return slew.eased(inputs) if slew and self.method != ILC else inputs
 
     @cached_property
     def _has_start(self) -> bool:

@@ -55,7 +55,7 @@ class Remains:
         last = np.where(placed, np.ceil(when) - 1, horizon - 1)
         last = np.maximum(last, 0) if gauges else last  # whose limits hold from the start on
         # For each side of each limit, and each row: the least excess over its steps, and where.
-        shape = (2 * len(plant.limits), len(states))
+        shape = (2 * len(task_of(plant).limits), len(states))
         least, read, where = np.full(shape, np.inf), np.zeros(shape), np.zeros(shape, np.intp)
         for k in range(horizon):
             if not (rows := np.flatnonzero((first <= k) & (k <= last))).size:
@@ -81,11 +81,21 @@ class Remains:
             for kept, new in (least, excess), (read, values), (where, index):
                 kept[:, rows] = np.where(lower, new, kept[:, rows])
         passed = np.isfinite(least) & (least > 0)
-        worst = sorted(zip(least[passed], read[passed], where[passed], strict=True))
+        worst = [*zip(least[passed], read[passed], where[passed], strict=True)]
+        worst = sorted(worst + self._too_fast(plant, asked))
         return {
             int(row): (float(excess), margin_of(plant, int(row), -float(value)))
             for excess, value, row in worst
         }
+
+    def _too_fast(self, plant: Plant, asked: Array) -> list[Any]:
+        """The excess, the value and the row of each rate that the inputs at the steps pass."""
+        if (slew := task_of(plant).slew) is None or self.inputs is None:
+            return []
+        rows, inputs = np.isin(self.when, np.arange(len(asked))), np.full_like(asked, np.nan)
+        inputs[self.when[rows].astype(np.intp)] = self.inputs[rows]
+        values = slew.constraints(slew.changes(slew.unrounded(inputs, asked)))
+        return [(value, value, row) for value, row in zip(values, slew.rows) if value > 0]  # noqa: B905
 
     def _due(self, gauges: Gauges) -> Array:
         """The readings, less any that may not be due in their row, or precede the inputs."""

@@ -57,7 +57,7 @@ class Signals:
             paths = _paths(plant, setup.horizon)
             if system.sheet is None:
                 return cls(states, inputs, paths, plant.dt)
-            limits = [limit.name for limit in plant.limits]
+            limits = [limit.name for limit in task.limits]
             return cls(states, inputs, paths, plant.dt, [*system.sheet.sensors.items()], limits)
         steps, size = setup.horizon, gym.spaces.flatdim(setup.env.observation_space)
         states = [
@@ -89,6 +89,6 @@ def _paths(plant: Plant, horizon: int) -> list[Signal]:
             task_of(plant).bands[number][:, :horizon].tolist(),
             [(row.step, index, row.sign, row.bound) for index, row in rows if row.limit == number],
         )
-        for number, limit in enumerate(plant.limits)
+        for number, limit in enumerate(task_of(plant).limits)
         if limit.name not in (*plant.states, *plant.inputs)
     ]

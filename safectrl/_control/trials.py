@@ -102,6 +102,8 @@ class Trials:
         asked, gauges = self.inputs(id), self.problem.gauges
         whole = as_readings(gauges, states) if gauges else as_states(self.plant, states, len(asked))
         applied = asked if inputs is None else as_inputs(self.plant, inputs, asked, len(whole) - 1)
+        if slew := self.problem.setup.slew:
+            applied = slew.unrounded(applied, asked)
         single = np.asarray(states).dtype == np.float32 or is_single(whole)
         near = np.allclose(applied, asked, rtol=SINGLE_PRECISION, atol=0)
         if near and inputs is not None and not np.array_equal(applied, asked) and is_single(inputs):

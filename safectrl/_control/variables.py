@@ -1,8 +1,8 @@
 """The variables of a control run: their start, their bounds, and the inputs they stand for."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
@@ -16,11 +16,12 @@ from safectrl._control.parameterisations import (
     knot_weights,
     lqr_gain,
 )
-from safectrl._core.arrays import Array, as_array, as_magnitude, as_vector
+from safectrl._core.arrays import Array, as_array, as_magnitude, as_vector, one_each
 from safectrl._plants.declaration import Plant, model_of, system_of
 from safectrl._plants.gauges import sheet_of, steady_states
+from safectrl._rigs.fmu import input_resolution
 from safectrl._rigs.setup import Setup
-from safectrl._task.problem import MAX_JACOBIAN, MAX_STEPWISE_VARIABLES, MAX_VARIABLES
+from safectrl._task.problem import MAX_JACOBIAN, MAX_STEPWISE_VARIABLES, MAX_VARIABLES, Problem
 from safectrl._task.structure import InputMap
 
 EXPRESSED = 1e-12  # relative misfit below which the knots express the safe start in full
@@ -86,6 +87,32 @@ class Variables:
                 "start that is constant over each knot, or search over the full sequence."
             )
 
+    def within_the_rates(self, setup: Setup, resolution: Any) -> Self:
+        """With inputs that saturate at the plant's rates, on the grid of that `resolution`."""
+        if (slew := setup.slew) is None:
+            return self
+        assert self.input_map is not None
+        controls, single = self.input_map, resolution is np.float32
+        if resolution is None and (steps := input_resolution(setup.env)) is not None:
+            resolution = np.resize(steps, self.size)
+        given = as_magnitude(0 if single or resolution is None else resolution, "resolution")
+        step = one_each(given, self.size, "resolution", "variable").reshape(-1, setup.inputs)
+        step = step if controls.weights is None else controls.weights @ step
+        slew = replace(slew, step=step, single=slew.single or single)
+        return replace(self, controls=replace(controls, slew=slew))
+
+    def check_rates(self, problem: Problem, on_the_edge: bool) -> None:
+        """Raise ValueError if the grid takes the start past a rate or, unless it may lie
+        `on_the_edge`, leaves it there."""
+        assert self.input_map is not None and (slew := self.input_map.slew)  # noqa: PT018, RUF018
+        start = replace(self.input_map, slew=None).feedforward(problem.x0)
+        start = slew.checked(start, "the start, as it is rounded to the resolution,")
+        if problem.step.any() and not on_the_edge and slew.eased(start) is not start:
+            raise ValueError(
+                "the start lies on an input's rate, and on a grid only 'safe-ilc' can begin "
+                "there. Make it slower by a tick of the resolution."
+            )
+
     def check_provable(self, space: gym.spaces.Box) -> None:
         """Raise ValueError if the inputs round by more than a proof in the variables allows for."""
         offset = np.zeros(1) if self.input_map is None else self.input_map.offset
@@ -138,6 +165,12 @@ def variables_over(
         return Variables("the full sequence", full, safe_start().ravel(), bounds, 1.0)
     if isinstance(over, Knots):
         return _over_knots(over, setup, safe_start())
+    if setup.slew and isinstance(over, Feedback | Policy):
+        raise ValueError(
+            f"an input's rate cannot be kept under a {type(over).__name__}, whose inputs depend on "
+            "readings that are yet to be taken. Search over the full sequence or Knots. Or make "
+            "that input a state, and its rate of change the input, with a low and a high."
+        )
     if isinstance(over, Feedback):
         zero = np.zeros((setup.horizon, setup.inputs))
         observed = None if setup.plant is None else _fed_back(setup.plant)

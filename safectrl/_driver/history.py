@@ -308,7 +308,9 @@ class RolloutLog:
             errors = [1, self.assumptions.deviations / np.sqrt(len(rows))] @ visits.errors
             cost_noise, noise = float(errors[0]), errors[1:]
         values, applied = rows.mean(axis=0), self._table[min(visits.ids)][: point.size]
-        kept = [row for row in self.problem.implied if values[1 + row] <= noise[row]]
+        # A method that does not know the rates needs their values, for as long as they leave room.
+        roomy = {row for row in self.problem.slewed if values[1 + row] < -noise[row]}
+        kept = [i for i in self.problem.implied if values[1 + i] <= noise[i] and i not in roomy]
         values[1:][kept], noise[kept] = -1, 0  # out of the methods' way
         trajectory = visits.mean or self._trajectories[max(visits.ids)]
         return Sample(
@@ -404,6 +406,8 @@ class RolloutLog:
         self.problem.check_size(m)
         stated = [self.assumptions.each(name, m) for name in ("noise", "noise_std", *CONSTANTS)]
         self.m, self._first, (self._noise, self._noise_std) = m, first, stated[:2]
+        if slewed := list(self.problem.slewed):  # a start on a rate says nothing of that one's size
+            self._first = np.where(np.isin(np.arange(m), slewed), first[slewed].min(), first)
         self._table, self.knowledge.reading_step = Table(d + 1 + m), np.zeros(1 + m)
         self.flat = np.ones(m, dtype=bool)
         for id in self.told:

@@ -70,7 +70,7 @@ def prepare(db: sqlite3.Connection, problem: Problem) -> None:
     db.execute(f"PRAGMA user_version = {FORMAT}")
     for table in NOTES, PHASES, ROLLOUTS, *ADDED:
         db.execute(table)
-    passing = ("vouched", "max_step", "scale", "replay")
+    passing = ("vouched", "max_step", "scale", "slewed", "replay")
     kept = {f.name: getattr(problem, f.name) for f in fields(problem) if f.name not in passing}
     put_note(db, "problem", kept)
 

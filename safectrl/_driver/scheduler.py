@@ -262,7 +262,11 @@ class Scheduler:
         return Batch(project(log.foothold[None]), log.sample(log.foothold))
 
     def _snap(self, points: Array) -> Array:
-        return self._problem.project(self._log.grid.snap(self._problem.embed(points)))
+        points, snap = self._problem.embed(points), self._log.grid.snap
+        if self._problem.slewed and self._structure and (controls := self._structure.controls):
+            lower, upper = self._problem.lower, self._problem.upper
+            return self._problem.project(controls.limited(snap(points)).clip(lower, upper))
+        return self._problem.project(snap(points))
 
     def _brief(self, start: Sample, place: Place | None) -> Brief:
         log, audit = self._log, self.audit

@@ -85,7 +85,7 @@ class _Program:
     def __init__(
         self, instance: Instance, task: Task, inputs: Array, paths: list[tuple[Array, Array]]
     ) -> None:
-        self._instance, self._shape = instance, inputs.shape
+        self._instance, self._shape, self._slew = instance, inputs.shape, task.slew
         (horizon, m), n = inputs.shape, instance.initial_state.size
         x, u, c = (ca.SX.sym("z", size) for size in (n, m, instance.table.shape[1]))
         exact = instance.rate(x, u, c)
@@ -123,9 +123,11 @@ class _Program:
         gaps, costs, reached = step.map(horizon)(
             z, before, ca.vcat(arrived), instance.table.T, width
         )
-        constraints = ca.veccat(gaps, ca.vec(reached)[self._limits.imposed.tolist(), 0])
+        rates = task.slew.symbolic(z[:m, :]) if task.slew else ca.MX(0, 1)
+        constraints = ca.veccat(gaps, rates, ca.vec(reached)[self._limits.imposed.tolist(), 0])
         self._nlp = {"x": ca.vec(z), "p": width, "f": ca.sum2(costs), "g": constraints}
-        self._gaps, self._solvers = np.zeros(gaps.numel()), dict[bool, Any]()
+        self._floor = np.repeat([0, -np.inf], [gaps.numel(), rates.numel()])
+        self._solvers = dict[bool, Any]()
         nodes = [np.array([np.interp(times, t, each) for each in path.T]).T for t, path in paths]
         guess = np.hstack([inputs, inputs, np.reshape(nodes, (horizon, -1))])
         self._from: dict[str, Any] = {"x0": np.nan_to_num(guess).ravel()}
@@ -137,14 +139,15 @@ class _Program:
                 "plan", "ipopt", self._nlp, IPOPT | (WARM if warm else {})
             )
         solver, (low, high) = self._solvers[warm], self._limits.bounds(drawn_in)
-        bounds = {"lbg": np.append(self._gaps, low), "ubg": np.append(self._gaps, high)}
+        bounds = {"lbg": np.append(self._floor, low), "ubg": np.pad(high, (self._floor.size, 0))}
         answer, stats = solver(p=smoothing * self._largest, **bounds, **self._from), solver.stats()
         self._from = {"x0": answer["x"], "lam_g0": answer["lam_g"]}
-        self.slack = self._limits.slack(answer["g"].full().ravel()[self._gaps.size :])
+        self.slack = self._limits.slack(answer["g"].full().ravel()[self._floor.size :])
+        inputs = answer["x"].full().reshape(self._shape[0], -1)[:, : self._shape[1]]
         return Solved(
             success=bool(stats["success"]),
             status=stats["return_status"],
-            inputs=answer["x"].full().reshape(self._shape[0], -1)[:, : self._shape[1]],
+            inputs=self._slew.limited(inputs) if self._slew else inputs,
             cost=float(answer["f"]),
         )
 

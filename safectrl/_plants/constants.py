@@ -44,6 +44,8 @@ def sample_constants(plant: Plant, model: Model, start: Array) -> tuple[Array, A
         norms = np.abs(np.linalg.eigvalsh(hessians + hessians.transpose(0, 2, 1))).max(axis=1) / 2
         lipschitz = np.maximum(lipschitz, np.linalg.norm(slopes, axis=1))
         smoothness = np.maximum(smoothness, norms)
+    if slew := task_of(plant).slew:
+        lipschitz[list(slew.rows)] = slew.lipschitz
     return lipschitz, smoothness
 
 

@@ -21,7 +21,7 @@ from safectrl._core.interrupts import interruptible
 from safectrl._core.progress import working
 from safectrl._plants.equations import EachStep, Equations
 from safectrl._plants.linear import is_rate, linear_fields, seen_of
-from safectrl._plants.parametric import Instance, Parametric, as_state, parametric
+from safectrl._plants.parametric import Instance, Parametric, as_state, initial_input, parametric
 from safectrl._plants.rollout import ContinuousRollout, Rollout
 from safectrl._plants.tracing import wants_step
 from safectrl._system.mismatch import Mismatch, MismatchBounds, Range, varying
@@ -29,7 +29,8 @@ from safectrl._system.model import MAX_SUBSTEPS, Model
 from safectrl._system.sensor import Sensor, sensors_of
 from safectrl._system.stepwise import evaluate
 from safectrl._system.system import System
-from safectrl._task.limit import EQUALITY, Constraint, Limit, band, common_band, rows_of
+from safectrl._task.limit import EQUALITY, Constraint, Limit, band, common_band, rates_of, rows_of
+from safectrl._task.slew import Slew
 from safectrl._task.task import Task, compile_model
 
 Constants = ArrayLike | Mapping[str, ArrayLike] | None
@@ -64,7 +65,7 @@ class Plant:
         By input, the range of a first-order time constant, and of a dead time before it. Only
         `dynamics` and `disturbance` see the input after them.
     initial_input
-        What was applied before the start; by default 0.
+        What was applied before the start, from which lags and rates begin; by default 0.
     true_parameters
         For the simulator and `reference` alone; by default the middles of the ranges. A lag or
         delay is named as in "volts.lag".
@@ -193,7 +194,7 @@ def rollout_of(plant: Plant, true: bool = True) -> Rollout:
 
 
 def _rollout(task: Task, model: Model, instance: Instance | None) -> Rollout:
-    return Rollout(model) if instance is None else ContinuousRollout(model, task, instance)
+    return Rollout(model, task) if instance is None else ContinuousRollout(model, task, instance)
 
 
 def as_steps(value: Any, name: str) -> int:
@@ -230,9 +231,13 @@ def _build(plant: Plant) -> tuple[System, Task, Model, Truth]:
     bands = [band(limit, plant.horizon) for limit in plant.limits]
     _check_overlaps(plant, bands)
     typical = _typical_input(plant, bands)
-    stated = parametric(plant, _units(seen_of(plant)), sensors, typical)
+    slew = _slew(plant)
+    of_rates = slew.limits([*_units(plant.inputs).values()], timed=plant.dt is not None)
+    limits = [*plant.limits, *of_rates]
+    bands += [band(limit, plant.horizon) for limit in of_rates]
+    stated = parametric(plant, _units(seen_of(plant)), sensors, limits, typical)
     if stated is None:
-        nominal = _traced(plant, typical)
+        nominal = _traced(plant, limits, typical)
     else:
         nominal = stated.at(stated.sheet.ranges.mean(axis=0), typical)
     system = System(
@@ -249,14 +254,16 @@ def _build(plant: Plant) -> tuple[System, Task, Model, Truth]:
         slack=stated.slack["sensor"] if stated else 0.0,
     )
     rows = rows_of(bands, plant.horizon)
+    slewed = [index for index, row in enumerate(rows) if row.limit >= len(plant.limits)]
     task = Task(
         **nominal.of_task(rows),
         horizon=plant.horizon,
-        limits=plant.limits,
+        limits=limits,
         bands=bands,
         rows=rows,
-        lipschitz=_constants(plant, rows, "lipschitz", of_an_input=1),
-        smoothness=_constants(plant, rows, "smoothness", of_an_input=0),
+        lipschitz=_constants(plant, rows, "lipschitz", 1, of_a_rate=slew.lipschitz),
+        smoothness=_constants(plant, rows, "smoothness", 0, of_a_rate=0),
+        slew=replace(slew, rows=slewed) if slewed else None,
         terms=stated.terms if stated else None,
         slack=stated.slack["limit"] if stated else 0.0,
     )
@@ -269,7 +276,7 @@ def _build(plant: Plant) -> tuple[System, Task, Model, Truth]:
     return system, replace(task, safe_start=_safe_start(plant, system, task, truth)), model, truth
 
 
-def _traced(plant: Plant, typical: Array) -> EachStep:
+def _traced(plant: Plant, limits: Sequence[Limit], typical: Array) -> EachStep:
     """The functions of a plant that has no data sheet."""
     initial = as_state(plant.initial_state, len(plant.states))
     equations, added = Equations(initial, typical, plant.horizon), plant.disturbance
@@ -277,12 +284,27 @@ def _traced(plant: Plant, typical: Array) -> EachStep:
         equations,
         initial,
         dynamics=equations.each_step(plant.dynamics, "dynamics", initial.size),
-        quantities=equations.quantities(plant.limits, [*plant.states, *plant.inputs]),
+        quantities=equations.quantities(limits, [*plant.states, *plant.inputs]),
         costs=equations.costs(plant.stage_cost, plant.terminal_cost),
         disturbances=None
         if added is None
         else equations.each_step(added, "disturbance", initial.size),
     )
+
+
+def _slew(plant: Plant) -> Slew:
+    """With the least rate that any limit gives each input."""
+    names, rates = [*plant.inputs], np.full((len(plant.inputs), plant.horizon), np.inf)
+    for limit in (one for one in plant.limits if one.rate is not None):
+        if limit.name not in names:
+            raise ValueError(
+                f"limit {limit.name!r} has a rate, which only an input can have: "
+                f"{', '.join(names)}. Limit how fast a state changes by its equation, "
+                "as of=lambda x, u: ..."
+            )
+        own = rates[names.index(limit.name)]
+        own[:] = np.minimum(own, rates_of(limit, plant.horizon))
+    return Slew(names, initial_input(plant), rates.T, float(plant.dt or 1))
 
 
 def _units(names: Sequence[str] | Mapping[str, str]) -> dict[str, str]:
@@ -294,7 +316,7 @@ def check_measured(plant: Plant) -> None:
     if system_of(plant).sheet is not None:  # its proof bounds what no sensor reads
         return
     model, states = model_of(plant), [*plant.states]
-    labels = [[f"the limit {limit.name!r}" for limit in plant.limits], ["the cost"]]
+    labels = [[f"the limit {limit.name!r}" for limit in task_of(plant).limits], ["the cost"]]
     for functions, names in zip((model.quantities, model.costs), labels, strict=True):
         for function in {id(one): one for one in functions}.values():
             for row, state in zip(*function.jac_sparsity(0, 0).get_triplet(), strict=True):
@@ -375,12 +397,15 @@ def _safe_start(plant: Plant, system: System, task: Task, truth: Truth) -> Array
     return rollout.simulate(control)[1]
 
 
-def _constants(plant: Plant, rows: list[Constraint], name: str, of_an_input: float) -> Array | None:
-    given = getattr(plant, name)
+def _constants(
+    plant: Plant, rows: list[Constraint], name: str, of_an_input: float, of_a_rate: float
+) -> Array | None:
+    given, declared = getattr(plant, name), [row.limit < len(plant.limits) for row in rows]
     if given is None:
         return None
     if not isinstance(given, Mapping):
-        return one_each(as_magnitude(given, name), len(rows), name, "constraint")
+        values = one_each(as_magnitude(given, name), len(rows), name, "constraint")
+        return np.where(declared, values, of_a_rate)
     given = dict.fromkeys(plant.inputs, of_an_input) | dict(given)
     names = {limit.name for limit in plant.limits}
     if missing := names - set(given):
@@ -393,4 +418,5 @@ def _constants(plant: Plant, rows: list[Constraint], name: str, of_an_input: flo
         for key, value in given.items()
         for label in [f"{name}[{key!r}]"]
     }
-    return np.array([each[plant.limits[row.limit].name][row.step] for row in rows])
+    own = zip(rows, declared, strict=True)
+    return np.array([each[plant.limits[r.limit].name][r.step] if d else of_a_rate for r, d in own])

@@ -102,7 +102,9 @@ class Gauges:
         """Each constraint (m,) at the end of its step."""
         assert log.readings is not None
         steps = np.arange(log.steps)
-        return self._worst(self._of(log).quantities(log.readings[1:], log.inputs, steps), steps)
+        shown = self._worst(self._of(log).quantities(log.readings[1:], log.inputs, steps), steps)
+        slew = task_of(self.plant).slew
+        return Shown(slew.filled(shown.values, log.inputs), shown.errors) if slew else shown
 
     def within_steps(self, log: Trajectory, inputs: Array, between: Array, steps: Indices) -> Shown:
         """Each constraint (m,) at its worst on the way through its step, against its `bounds`.
@@ -171,7 +173,7 @@ class Gauges:
     def _from_plain(self, readings: Array, inputs: Array, steps: Indices) -> Array:
         formula, (low, high) = self._terms.quantities, self.sheet.ranges
         if not (looks := len(readings)):
-            return np.zeros((0, len(self.plant.limits)))
+            return np.zeros((0, self._terms.throughout.size))
         known = np.tile(np.where(low == high, low, np.nan), (looks, 1))
         arguments = states_in(self.plant, readings), inputs, known, formula.table[steps]
         values = evaluate(formula.function.map(looks), *arguments)[0].reshape(looks, -1)
@@ -226,10 +228,10 @@ class Gauges:
         *shared, constants = limits.sx_in()
         own = ca.SX.sym("c", sensors.numel_in(3))
         both = ca.cse(ca.vertcat(limits(*shared, constants), sensors(*shared, own)))
-        count, declared = len(self.plant.limits), self.plant.measured or self.sheet.sensors
+        count, declared = limits.numel_out(0), self.plant.measured or self.sheet.sensors
         return [
             (i, j)
-            for i, limit in enumerate(self.plant.limits)
+            for i, limit in enumerate(task_of(self.plant).limits)
             for j, sensor in enumerate(declared)
             if ca.is_equal(both[i], both[count + j])
             or (limit.of is not None and limit.of is getattr(sensor, "of", None))

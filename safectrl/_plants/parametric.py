@@ -18,6 +18,7 @@ from safectrl._system.data_sheet import DataSheet, Formula, Ports
 from safectrl._system.mismatch import Mismatch, bounded_of
 from safectrl._system.sensor import Sensor, rows_read
 from safectrl._system.stepwise import evaluate
+from safectrl._task.limit import Limit
 from safectrl._task.task import Terms
 
 
@@ -123,14 +124,18 @@ class Instance:
 
 
 def parametric(
-    plant: Any, units: Mapping[str, str], sensors: Sequence[Sensor], typical_input: Array
+    plant: Any,
+    units: Mapping[str, str],
+    sensors: Sequence[Sensor],
+    limits: Sequence[Limit],
+    typical_input: Array,
 ) -> Parametric | None:
     """Of a Plant, and the `units` of what it sees; None if it needs no data sheet."""
     states, inputs, horizon = [*plant.states], [*plant.inputs], plant.horizon
     parameters = parameter_ranges(plant.parameters, [*seen_of(plant)], inputs)
     lags = time_ranges(plant.lag, "lag", inputs)
     delays = time_ranges(plant.delay, "delay", inputs, horizon * (plant.dt or np.inf))
-    ranges, rest = parameters | lags | delays, _initial_input(plant)
+    ranges, rest = parameters | lags | delays, initial_input(plant)
     check_count(ranges, [*delays])
     true = true_values(plant.true_parameters, ranges, [*lags, *delays])
     mismatch = plant.mismatch if isinstance(plant.mismatch, Mismatch) else None
@@ -168,8 +173,8 @@ def parametric(
     terms = Terms(
         initial_state=start,
         cost=formulas.cost(plant.stage_cost, plant.terminal_cost),
-        quantities=formulas.quantities(plant.limits, "limit"),
-        throughout=np.array([continuous and one.steps is None for one in plant.limits], dtype=bool),
+        quantities=formulas.quantities(limits, "limit"),
+        throughout=np.array([continuous and one.steps is None for one in limits], dtype=bool),
     )
     added = None if plant.disturbance is None else formulas.rates(plant.disturbance, "disturbance")
     formulas.check_all_used()
@@ -187,7 +192,7 @@ def _start(initial_state: Any, parameters: Array) -> Array:
     return as_vector(evaluate(initial_state, parameters)[0], "initial_state")
 
 
-def _initial_input(plant: Any) -> Array:
+def initial_input(plant: Any) -> Array:
     given = as_array(0 if plant.initial_input is None else plant.initial_input, "initial_input")
     return as_vector(one_each(given, len(plant.inputs), "initial_input", "input"), "initial_input")
 

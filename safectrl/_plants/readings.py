@@ -9,7 +9,7 @@ import numpy as np
 from safectrl._core.arrays import Array
 from safectrl._core.reading import Reading
 from safectrl._core.trajectory import Trajectory
-from safectrl._plants.declaration import Plant, model_of
+from safectrl._plants.declaration import Plant, model_of, task_of
 from safectrl._system.stepwise import evaluate
 
 
@@ -24,7 +24,10 @@ def declared_reading(plant: Plant, trajectory: Trajectory) -> Reading:
 
 def limit_values(plant: Plant, trajectory: Trajectory) -> list[Array]:
     """The constraints of each step that was taken."""
-    return _each_step(model_of(plant).limits, trajectory)
+    rows = _each_step(model_of(plant).limits, trajectory)
+    if slew := task_of(plant).slew:
+        return [slew.filled_step(row, trajectory.inputs, k) for k, row in enumerate(rows)]
+    return rows
 
 
 def _each_step(functions: Sequence[Any], trajectory: Trajectory) -> list[Array]:

@@ -16,8 +16,8 @@ from safectrl._task.task import Task
 class Rollout:
     """The `states` and `inputs` so far, under the steps of a model."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, task: Task) -> None:
+        self._model, self._slew = model, task.slew
         self.restart()
 
     def restart(self) -> None:
@@ -26,8 +26,10 @@ class Rollout:
     def step(self, u: Array) -> tuple[float, Array]:
         """The step's cost and constraints."""
         self.inputs.append(np.array(u, dtype=np.float64))
-        state, cost, constraints = self._advance(len(self.inputs) - 1)
+        state, cost, constraints = self._advance(k := len(self.inputs) - 1)
         self.states.append(state)
+        if self._slew:
+            constraints = self._slew.filled_step(constraints, self.inputs, k)
         return cost, constraints
 
     @interruptible()
@@ -55,7 +57,7 @@ class ContinuousRollout(Rollout):
         within = rows.sign * np.array([task.bound_within(row) for row in task.rows])
         self._within = np.where(throughout[rows.limit], within, np.inf)
         self._first_row = np.searchsorted(rows.step, np.arange(task.horizon + 1))
-        super().__init__(model)
+        super().__init__(model, task)
 
     def restart(self) -> None:
         super().restart()

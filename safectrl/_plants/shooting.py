@@ -63,7 +63,10 @@ def _solve_from(
     after, costs, rows = zip(
         *(step(before[:, k], u[:, k]) for k, step in enumerate(model.steps)), strict=True
     )
-    cost, tightened = sum(costs), ca.vertcat(*rows) + kept * ca.DM(_widths(plant, inputs[0]))
+    cost, constraints = sum(costs), ca.vertcat(*rows)
+    if slew := task_of(plant).slew:
+        constraints[list(slew.rows)] = slew.symbolic(u)
+    tightened = constraints + kept * ca.DM(_widths(plant, inputs[0]))
     nlp: dict[str, Any] = {
         "x": ca.veccat(u, x, kept),
         "f": -kept if margin is None else cost,
@@ -79,10 +82,11 @@ def _solve_from(
         ubg=0,
     )
     found, stats = answer["x"].full().ravel(), solver.stats()
+    inputs = found[: u.numel()].reshape(inputs.shape)
     return Solved(
         success=bool(stats["success"]),
         status=stats["return_status"],
-        inputs=found[: u.numel()].reshape(inputs.shape),
+        inputs=slew.limited(inputs) if slew else inputs,
         cost=float(answer["f"]),
         margin=float(found[-1]),
         multipliers=answer["lam_g"].full().ravel()[:m],
@@ -123,7 +127,7 @@ def _states(model: Model, inputs: Array) -> Array:
 def mid_range(plant: Plant, inputs: Array) -> Array:
     """The `inputs` (horizon, inputs), with each that has a range put in the middle of it."""
     inputs = inputs.copy()
-    for limit, band in zip(plant.limits, task_of(plant).bands, strict=True):
+    for limit, band in zip(task_of(plant).limits, task_of(plant).bands, strict=True):
         if limit.name in plant.inputs and np.isfinite(band).all():
             inputs[:, list(plant.inputs).index(limit.name)] = band.mean(axis=0)
     return inputs

@@ -22,6 +22,7 @@ from safectrl._system.stiffness import check_substeps
 from safectrl._task.limit import Constraint
 from safectrl._task.problem import MAX_JACOBIAN
 from safectrl._task.settings import ControlSettings
+from safectrl._task.slew import Slew
 
 Constraints = Callable[[Any, Any, dict[str, Any]], Any]
 
@@ -149,6 +150,13 @@ class Setup:
         """The step of each of the plant's constraints."""
         return np.array([row.step for row in self._rows()], dtype=np.float64)
 
+    @cached_property
+    def slew(self) -> Slew | None:
+        """The plant's limits on its inputs' rates, if it has any."""
+        if self.plant is None or (slew := task_of(self.plant).slew) is None:
+            return None
+        return replace(slew.first(self.horizon), single=self.space.dtype == np.float32)
+
     def safe_start(self) -> Array | None:
         """The environment's safe inputs (horizon, inputs), if it names any."""
         start = _stated(self.env, "safe_start")
@@ -212,7 +220,7 @@ class Setup:
             index
             for index, row in enumerate(task_of(plant).rows)
             if row.step < len(inputs)
-            and (j := columns.get(plant.limits[row.limit].name)) is not None
+            and (j := columns.get(task_of(plant).limits[row.limit].name)) is not None
             and inputs[row.step, j] == row.bound == edges[int(row.sign > 0), j]
         ]
         rows = task_of(plant).rows

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safectrl._core.arrays import Array, as_array, one_each
+from safectrl._core.arrays import Array, Mask, as_array, one_each
 
 EQUALITY = (
     "An equality leaves no room for a safe probe: allow a band around the value, such as "
@@ -29,6 +29,9 @@ class Limit:
         `of(x, u)` gives the quantity of a path limit, in the unit `unit`.
     steps
         The steps, counted from 0, at which the limit holds; by default all. `[-1]` is the last.
+    rate
+        On an input: the most that it may change per unit of time, or per step without `dt`, from
+        `initial_input` on. A number, or one per step.
     """
 
     name: str
@@ -38,6 +41,7 @@ class Limit:
     of: Callable[..., Any] | None = None
     unit: str = ""
     steps: Sequence[int] | slice | None = None
+    rate: ArrayLike | None = None
 
 
 class Constraint(NamedTuple):
@@ -49,9 +53,9 @@ class Constraint(NamedTuple):
     bound: float
 
 
-def band(limit: Limit, horizon: int) -> Array:
-    """The low and high (2, horizon) of a limit at each step."""
-    field = f"limit {limit.name!r}"
+def band(limit: Limit, horizon: int, kind: str = "limit") -> Array:
+    """The low and high (2, horizon) of a "limit" or a "goal" at each step."""
+    field = f"{kind} {limit.name!r}"
     sides = {"low": (limit.low, -np.inf), "high": (limit.high, np.inf)}
     given = [
         one_each(
@@ -59,6 +63,29 @@ def band(limit: Limit, horizon: int) -> Array:
         )
         for name, (value, side) in sides.items()
     ]
+    low, high = np.where(_holds(limit, horizon, field), given, [[-np.inf], [np.inf]])
+    if (closed := np.flatnonzero(~(low < high))).size:
+        k = closed[0]
+        fault = f"{field} is infeasible: low must be below high, got {low[k]:g} and {high[k]:g}"
+        raise ValueError(f"{fault}. {EQUALITY}" if low[k] == high[k] else fault)
+    if not np.isfinite([low, high, rates_of(limit, horizon)]).any():
+        raise ValueError(f"{field} limits nothing: give it a low or a high")
+    return np.array([low, high])
+
+
+def rates_of(limit: Limit, horizon: int) -> Array:
+    """A limit's rate (horizon,) at each step; infinite where it has none."""
+    field = f"limit {limit.name!r}"
+    given = as_array(np.inf if limit.rate is None else limit.rate, f"{field}: rate")
+    if not (given > 0).all():
+        raise ValueError(
+            f"{field}: rate must be above 0, and holds both up and down; got {limit.rate!r:.60}"
+        )
+    rates = one_each(given, horizon, f"{field}: rate", "step")
+    return np.where(_holds(limit, horizon, field), rates, np.inf)
+
+
+def _holds(limit: Limit, horizon: int, field: str) -> Mask:
     holds = np.zeros(horizon, dtype=bool)
     try:
         steps = slice(None) if limit.steps is None else limit.steps
@@ -67,14 +94,7 @@ def band(limit: Limit, horizon: int) -> Array:
         raise ValueError(
             f"{field}: steps must be a list of whole numbers below the horizon, {horizon}"
         ) from None
-    low, high = np.where(holds, given, [[-np.inf], [np.inf]])
-    if (closed := np.flatnonzero(~(low < high))).size:
-        k = closed[0]
-        fault = f"{field} is infeasible: low must be below high, got {low[k]:g} and {high[k]:g}"
-        raise ValueError(f"{fault}. {EQUALITY}" if low[k] == high[k] else fault)
-    if not np.isfinite([low, high]).any():
-        raise ValueError(f"{field} limits nothing: give it a low or a high")
-    return np.array([low, high])
+    return holds
 
 
 def rows_of(bands: Sequence[Array], horizon: int) -> list[Constraint]:

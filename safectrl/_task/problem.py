@@ -57,6 +57,7 @@ class Problem:
     vouched: Array | None = None  # the start that was given, if the grid has moved it
     max_step: Array | None = None  # (d,) infinite for a variable that may move freely
     scale: Array | None = None  # (d,) methods and certificates see x / scale
+    slewed: Sequence[int] = ()  # those of the `implied` that are on an input's rate
     # The facts of a stored rollout, given its point. It is dropped once the journal is checked.
     replay: Callable[[Array, Reading], Iterable[Fact]] | None = None
 

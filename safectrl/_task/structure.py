@@ -6,10 +6,12 @@ from typing import Any, Self
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from safectrl._core.arrays import Array
 from safectrl._system.model import Controller, Model
 from safectrl._system.system import System
+from safectrl._task.slew import Slew
 from safectrl._task.task import Task
 
 DeviationStep = Callable[[int, Array], Array]
@@ -21,6 +23,7 @@ class InputMap:
 
     Without `weights`, Z has a row per step. Inputs saturate at `limits` (2, inputs), if given.
     An observation holds the states that are `observed`, by default all; None is any other entry.
+    With a `slew`, which rules out a gain, they saturate at its rates too.
     """
 
     offset: Array
@@ -28,6 +31,7 @@ class InputMap:
     gain: Array | None = None
     limits: Array | None = None
     observed: Sequence[int | None] | None = None
+    slew: Slew | None = None
 
     @classmethod
     def full(cls, horizon: int, inputs: int) -> Self:
@@ -49,7 +53,24 @@ class InputMap:
     def feedforward(self, point: Array) -> Array:
         """The inputs (horizon, inputs) but for the feedback."""
         table = point.reshape(-1, self.offset.shape[1])
-        return self.offset + (table if self.weights is None else self.weights @ table)
+        inputs = self.offset + (table if self.weights is None else self.weights @ table)
+        return self.slew.limited(inputs) if self.slew else inputs
+
+    def limited(self, points: Array) -> Array:
+        """Points (..., d) of a whole sequence, as they are applied. Knots stay as they are."""
+        if self.slew is None or self.weights is not None:
+            return points
+        return np.apply_along_axis(lambda x: self.feedforward(x).ravel(), -1, points)
+
+    def rate_rows(self, point: Array) -> tuple[Any, Array]:
+        """The slew's constraints: their sparse slopes (rows, d), and their values at a point."""
+        assert self.slew is not None
+        matrix, ends = self.slew.linear()
+        ends = ends - matrix @ self.offset.ravel()
+        if self.weights is not None:
+            inputs = sparse.eye_array(self.offset.shape[1])
+            matrix = matrix @ sparse.kron(sparse.csr_array(self.weights), inputs, format="csr")
+        return matrix, matrix @ point - ends
 
     def deviations(self, point: Array, baseline: Array, step: DeviationStep) -> Array:
         """How far (horizon + 1, states + inputs) a point's rollout lies from `baseline`, if

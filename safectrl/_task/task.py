@@ -14,6 +14,7 @@ from safectrl._system.model import Model, Rows
 from safectrl._system.stepwise import evaluate
 from safectrl._system.system import System, formula_values, generic_parameters, points_around
 from safectrl._task.limit import Constraint, Limit, common_band
+from safectrl._task.slew import Slew
 
 FINGERPRINTED_STEPS = 64
 
@@ -51,6 +52,7 @@ class Task:
     smoothness: Array | None = None
     terms: Terms | None = None  # if the system has a data sheet
     slack: Array | float = 0.0  # what disturbances on its outputs add to each limit's quantity
+    slew: Slew | None = None  # if an input has a rate, whose constraints it works out
 
     def band_of(self, name: str) -> Array:
         """The low and high (2, horizon) that all limits of this name leave."""

@@ -102,9 +102,10 @@ class Program:
         self._unit = max(abs(float(size)), 1e-12) / 100 if np.isfinite(float(size)) else 1.0
         watched = ca.vec(quantities)[looks.tolist()] if looks.size else ca.MX(0, 1)
         nlp = {"x": ca.veccat(point, nodes), "p": ca.vec(signs), "f": cost / self._unit}
-        self._solver = ca.nlpsol(
-            "plan", "ipopt", nlp | {"g": ca.veccat(watched, ca.sum2(boldness), defects)}, IPOPT
-        )
+        rates = slew.symbolic(inputs) if (slew := sheet.controls.slew) else ca.MX(0, 1)
+        self._rates = np.zeros(rates.numel())
+        nlp["g"] = ca.veccat(watched, ca.sum2(boldness), rates, defects)
+        self._solver = ca.nlpsol("plan", "ipopt", nlp, IPOPT)
         self._unknowns = self._guess(sketch)
 
     def follow(self, point: Array, sketch: Sketch) -> bool:
@@ -131,8 +132,8 @@ class Program:
             p=self._signs.ravel(),
             lbx=np.append(lower, -free),
             ubx=np.append(upper, free),
-            lbg=np.hstack([low, -np.inf, np.zeros(count)]),
-            ubg=np.hstack([high, reach**2, np.zeros(count)]),
+            lbg=np.hstack([low, -np.inf, self._rates - np.inf, np.zeros(count)]),
+            ubg=np.hstack([high, reach**2, self._rates, np.zeros(count)]),
         )
         unknowns, values, prices = (answer[name].full().ravel() for name in ("x", "g", "lam_g"))
         solved = bool(self._solver.stats()["success"])

@@ -113,7 +113,11 @@ class Programs:
             (variables, np.minimum((upper - path.point) / units, FARTHEST)),
             (-variables, np.minimum((path.point - lower) / units, FARTHEST)),
         ]
-        border = np.zeros((count + 2 * self._d, 0))
+        if slew := self._equations.controls.slew:
+            slopes, values = self._rates(path)
+            slopes = slopes @ sparse.diags_array(units)
+            parts.append((slopes @ variables, -values))
+        border = np.zeros((plain := sum(room.size for _, room in parts), 0))
         if tube is not None:
             states = (path.deviations / scale)[1:, : self._equations.n].ravel()
             so_far = np.concatenate([(path.point - tube.start) / units, states, 0 * states])
@@ -133,13 +137,18 @@ class Programs:
         z, prices = solution
         own, pressure = np.zeros((2, heeded.size))
         own[heeded] = prices[:count]
+        if slew:
+            own[list(slew.rows)] = prices[count + 2 * self._d : plain]
         if tube is not None:
-            pressure[heeded] = prices[count + 2 * self._d :][:count]
+            pressure[heeded] = prices[plain:][:count]
         return Solution(units * z[: self._d], z @ (gradient + hessian @ z / 2), own, pressure)
 
     def gradient(self, path: Path, multipliers: Array) -> Array:
         """Of the Lagrangian, by the variables."""
-        return np.asarray(self._feedforward.T @ path.by_inputs(multipliers).ravel())
+        gradient = np.asarray(self._feedforward.T @ path.by_inputs(multipliers).ravel())
+        if slew := self._equations.controls.slew:
+            gradient += self._rates(path)[0].T @ multipliers[list(slew.rows)]
+        return gradient
 
     def expansion(self, path: Path, chosen: NDArray[np.intp]) -> tuple[Array, Array, Array]:
         """By the `chosen` variables: the cost's Hessian and gradient, and each guarded row's."""
@@ -149,6 +158,11 @@ class Programs:
         )
         hessian, gradient = self._carried(path.curvature(0 * path.values), to_z)
         return hessian, gradient, self._rows(path, self.guarded, to_z)
+
+    def _rates(self, path: Path) -> tuple[Any, Array]:
+        """The slopes by the variables, and the values, of the constraints on the inputs' rates."""
+        slopes, values = self._equations.controls.rate_rows(self._brief.embed(path.point))
+        return slopes[:, self._brief.free], values
 
     def _identity(self, rows: int, columns: int) -> Any:
         return np.eye(rows, columns) if self.condensed else sparse.eye_array(rows, columns)

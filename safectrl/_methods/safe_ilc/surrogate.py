@@ -162,6 +162,8 @@ class Path:
         self.costs = equations.cost(equations.ends(self.z))[0].ravel()
         self.cost, self.outputs = float(self.costs.sum()), equations.outputs(self.z)
         self.values = equations.values(self.outputs, self.outputs)
+        if slew := equations.controls.slew:
+            self.values = slew.filled(self.values, self.z[:-1, equations.n :])
 
     def check_substeps(self) -> None:
         """Raise TooStiff if the model's steps do not follow its equation along this rollout."""
