@@ -12,6 +12,7 @@ NAMES = (
     "plants",
     "built_in_rigs",
     "horizon",
+    "size",
     "campaign",
     "sensors",
     "unmodelled",
