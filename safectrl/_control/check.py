@@ -15,6 +15,7 @@ from safectrl._core.reading import Reading
 from safectrl._core.sample import SINGLE_PRECISION
 from safectrl._plants.constants import SUGGESTED_MARGIN, can_sample, sample_constants
 from safectrl._plants.declaration import Plant, model_of, rollout_of, system_of, truth_of
+from safectrl._plants.immovable import on_idle_limits
 from safectrl._plants.mismatch_check import derive, verify
 from safectrl._plants.simulator import Readings
 from safectrl._rigs.gymnasium import GymnasiumRig
@@ -57,9 +58,11 @@ def check(problem: ControlProblem, suggest: bool) -> Report:
     setup, inputs, rig = problem.setup, problem.start.inputs, problem.sequence_rig()
     first = rig.measure(inputs.ravel())
     feasible = feasible_start(setup, first, problem.proposed)
+    idle = on_idle_limits(setup.plant) if setup.plant else ""
+    start = [feasible, Finding("limits", "note", idle)] if idle else [feasible]
     if feasible.verdict == "failed":
-        return Report([feasible])
-    rollouts = [feasible, _repeatable(setup, rig, inputs, first), _rounding(setup, first)]
+        return Report(start)
+    rollouts = [*start, _repeatable(setup, rig, inputs, first), _rounding(setup, first)]
     if setup.plant is not None and system_of(setup.plant).sheet is not None:
         why = "A plant with a data sheet is proved from that, and needs none."
         unneeded = [Finding("suggested constants", "skipped", why)] if suggest else []

@@ -33,6 +33,7 @@ from safectrl._knowledge.lesson import Basis, Lesson
 from safectrl._methods import METHODS, option_names
 from safectrl._plants.declaration import as_sequence, model_of, system_of, task_of
 from safectrl._plants.gauges import Gauges
+from safectrl._plants.immovable import on_idle_limits
 from safectrl._plants.readings import declared_reading
 from safectrl._plants.registry import Source
 from safectrl._plants.shooting import propose_start
@@ -281,6 +282,8 @@ class ControlProblem:
     def experiment(self) -> Experiment:
         """The run, as far as any journal has it."""
         parts = self.for_driver, self.settings, self.structure
+        if self.setup.plant and (idle := on_idle_limits(self.setup.plant)):
+            warnings.warn(idle, stacklevel=1)
         gauges = None if self.setup.simulated else self.gauges  # a simulator reports its limits
         return Experiment(*parts, seen=self.stored, regauged=gauges.regauged if gauges else None)
 

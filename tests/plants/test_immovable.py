@@ -6,7 +6,7 @@ import pytest
 import safectrl
 from safectrl import Limit, Mismatch, Plant
 from safectrl._cli import main
-from safectrl._plants.immovable import pinned_rows
+from safectrl._plants.immovable import on_idle_limits, pinned_rows
 from watch import WatchedEnv
 
 
@@ -113,3 +113,50 @@ def test_the_commands_take_it(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("safectrl._rigs.setup.make", lambda *_: safectrl.make(sledge()))
     assert main([*command.split(), "sledge.py"]) == 0
+
+
+def holding(of=lambda x, u: u[0] - x[2], hold=lambda x, u: u[0], steps=None, **changes):
+    """The sledge with a state that is meant to hold the last input, and a limit on the change."""
+    fields = {
+        "states": ["p", "v", "last"],
+        "dynamics": lambda x, u: [x[0] + 0.5 * x[1], x[1] + 0.5 * u[0], hold(x, u)],
+        "limits": [Limit("p", 0, 2), Limit("u", -2, 2), Limit("slew", high=1, of=of, steps=steps)],
+        "initial_state": [0, 0, 0],
+    }
+    return sledge(**fields | changes)
+
+
+FOLLOWS = {"hold": lambda x, u: 80 * (u[0] - x[2]), "dt": 0.1, "substeps": 20, "mismatch": None}
+
+
+@pytest.mark.parametrize(
+    ("changes", "idle"),
+    [
+        ({}, True),
+        ({"of": lambda x, u: (u[0] - x[2]) / 0.02}, True),
+        ({"of": lambda x, u: (u[0] - x[2]) ** 2}, True),
+        ({"of": lambda x, u: np.abs(u[0] / 3 - x[2]), "hold": lambda x, u: u[0] / 3}, True),
+        ({"hold": lambda x, u: x[2] + (u[0] - x[2])}, True),
+        ({"of": lambda x, u: x[1] - 5 * x[2], "hold": lambda x, u: x[2] + 0.1 * u[0]}, False),
+        ({"of": lambda x, u: x[2], "hold": lambda x, u: 0.9 * x[2]}, True),
+        ({"of": lambda x, u: x[0], "steps": [0]}, True),
+        (FOLLOWS, True),
+        (FOLLOWS | {"continuous": True}, False),  # the jump is seen as each step begins
+        ({"hold": lambda x, u: 0.9 * u[0] + 0.1 * x[2]}, False),
+        ({"of": lambda x, u: np.maximum(x[0] - 50, 0)}, False),
+        ({"disturbance": lambda x, u: [0, 0, 0.1 * u[0]]}, False),
+        ({"mismatch": Mismatch(slope={"last": {"u": 0.1}})}, False),
+    ],
+)
+def test_a_limit_that_nothing_can_move(changes, idle):
+    warning = on_idle_limits(holding(**changes))
+    assert ("limit on 'slew', so" in warning and "`rate`" in warning) if idle else not warning
+
+
+def test_a_run_and_check_warn_of_it(tmp_path, capsys):
+    with pytest.warns(UserWarning, match="Nothing can move the limit on 'slew'"):
+        safectrl.optimize(holding(), max_evals=1)
+    file = tmp_path / "held.py"
+    file.write_text(f"import runpy\nplant = runpy.run_path({__file__!r})['holding']()")
+    main(["check", str(file), "--json"])
+    assert "Nothing can move" in capsys.readouterr().out
