@@ -5,7 +5,20 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from safectrl._cli import ask, check, compare, listing, new, rehearse, report, run, show, tell, undo
+from safectrl._cli import (
+    ask,
+    check,
+    compare,
+    fit,
+    listing,
+    new,
+    rehearse,
+    report,
+    run,
+    show,
+    tell,
+    undo,
+)
 from safectrl._cli.output import Output
 from safectrl._cli.streams import escape_what_cannot_be_encoded, private_stdout
 from safectrl._core.progress import announced_on_stderr
@@ -17,6 +30,7 @@ COMMANDS = {
     "tell": tell,
     "rehearse": rehearse,
     "undo": undo,
+    "fit": fit,
     "compare": compare,
     "new": new,
     "check": check,

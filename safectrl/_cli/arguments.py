@@ -3,6 +3,7 @@
 import json
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ from safectrl._rigs.sensor_noise import SensorNoise, StateNoise
 from safectrl._rigs.setup import Setup
 from safectrl._task.assumptions import COST_ERRORS
 from safectrl._task.settings import ON_TERMINATION, ON_VIOLATION, ControlSettings
+
+Add = Callable[..., object]  # the `add_argument` of a parser or a group
 
 
 def add_environment(parser: ArgumentParser, metavar: str = "ENV") -> None:
@@ -57,13 +60,7 @@ def add_method(parser: ArgumentParser) -> None:
 
 def add_rig(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("what the rig is like").add_argument
-    add(
-        "--reset-tolerance",
-        metavar="E",
-        type=per_state,
-        default=ControlSettings.reset_tolerance,
-        help="how far any state's start may differ from the first rollout's",
-    )
+    add_reset_tolerance(add, "the first rollout's")
     add("--resolution", metavar="STEP", type=float, help="to which the rig rounds each input")
 
 
@@ -86,13 +83,7 @@ def add_search(parser: ArgumentParser, feedback: bool = True) -> None:
     add("--lipschitz", metavar="L", type=float, help="bound on every constraint's slope")
     add("--smoothness", metavar="M", type=float, help="bound on every constraint's curvature")
     add("--no-constants", action="store_true", help="ignore the plant's stated bounds")
-    add(
-        "--learnt-from",
-        metavar="DIR",
-        type=lambda text: str(Path(text).resolve()),
-        action="append",
-        help="an earlier run or fit of the same machine, with any task; may be repeated",
-    )
+    add_learnt_from(add)
     add("--cost-noise", metavar="E", type=float, help="bound on the cost's own error")
     add("--cost-noise-std", metavar="S", type=float, help="its standard deviation")
 
@@ -102,6 +93,12 @@ def add_noise(parser: ArgumentParser, simulated: bool = True) -> None:
     add = parser.add_argument_group("noise", about if simulated else None).add_argument
     add("--noise", metavar="E", type=float, help="bound on each measurement's error")
     add("--noise-std", metavar="S", type=float, help="standard deviation of Gaussian noise")
+    add_state_noise(add)
+    if simulated:
+        add("--add-noise", action="store_true", help="add that noise to any other environment too")
+
+
+def add_state_noise(add: Add) -> None:
     each = "a number, one per sensor, or NAME=VALUE pairs, with commas between"
     add("--state-noise", metavar="E", type=per_state, help=f"bound on a reading's error: {each}")
     add("--state-noise-std", metavar="S", type=per_state, help="its standard deviation, likewise")
@@ -112,8 +109,26 @@ def add_noise(parser: ArgumentParser, simulated: bool = True) -> None:
         default=ControlSettings.confidence,
         help="for a standard deviation (%(default)s)",
     )
-    if simulated:
-        add("--add-noise", action="store_true", help="add that noise to any other environment too")
+
+
+def add_reset_tolerance(add: Add, start: str) -> None:
+    add(
+        "--reset-tolerance",
+        metavar="E",
+        type=per_state,
+        default=ControlSettings.reset_tolerance,
+        help=f"how far any state's start may differ from {start}",
+    )
+
+
+def add_learnt_from(add: Add) -> None:
+    add(
+        "--learnt-from",
+        metavar="DIR",
+        type=lambda text: str(Path(text).resolve()),
+        action="append",
+        help="an earlier run or fit of the same machine, with any task; may be repeated",
+    )
 
 
 def load_setup(args: Namespace) -> Setup:

@@ -1,11 +1,10 @@
 """What the logs say of a data sheet when its run ends."""
 
 from safectrl._core.endings import Figure
-from safectrl._core.progress import report
 from safectrl._driver.history import RolloutLog
 from safectrl._methods.base import Progress
 from safectrl._methods.fit.blame import Blame, at_best_fit, logs_of
-from safectrl._methods.fit.widening import Fitter
+from safectrl._methods.fit.widening import Fitter, likeliest
 from safectrl._proofs.data_sheet import SheetCertificate
 from safectrl._proofs.enclosure.motion import Drive
 
@@ -18,12 +17,13 @@ NO_ENTRY = (
 def what_to_widen(sheet: SheetCertificate, log: RolloutLog) -> dict[str, Figure]:
     """The figures of an ending: the `remedy` in words, and the first entry of each explanation."""
     equations, values = at_best_fit(sheet)
-    found = Fitter(equations, _logs(sheet, log), report).explanations(values)
-    if not found:
+    logs = [(equations, one) for one in _logs(sheet, log)]
+    if not (found := likeliest(Fitter(logs).ranked(values)) if logs else []):
         return {"remedy": NO_ENTRY}
-    ways = ", or else ".join(" and ".join(map(str, one)) for one in found)
+    ways = ", or else ".join(map(str, found))
     figures: dict[str, Figure] = {"remedy": f"Widen {ways}, and resume."}
-    for prefix, (one, *_) in zip(("", "other_"), found, strict=False):
+    for prefix, explanation in zip(("", "other_"), found, strict=False):
+        one = explanation.widenings[0]
         figures |= {prefix + key: getattr(one, key) for key in ("entry", "needed", "advised")}
     return figures
 

@@ -72,7 +72,7 @@ class Coordinates:
     """
 
     def __init__(self, sheet: DataSheet, dt: float | None) -> None:
-        self.sheet, self._dt = sheet, dt or 1.0
+        self.sheet, self.dt = sheet, dt or 1.0
         self.uncertain: list[int] = np.flatnonzero(sheet.ranges[0] < sheet.ranges[1]).tolist()
         self.names = [sheet.names[index] for index in self.uncertain]
         lags, delays = (
@@ -89,7 +89,7 @@ class Coordinates:
             whole = tuple(0 if at is None else parts[at][2] for at in sheet.delay)
             fast = tuple(at is not None and bool(parts[at][2]) for at in sheet.lag)
             left = {
-                i: ends[:, at] - whole[i] * self._dt
+                i: ends[:, at] - whole[i] * self.dt
                 for i, at in enumerate(sheet.delay)
                 if at is not None
             }
@@ -129,15 +129,15 @@ class Coordinates:
 
     def fast_lag(self, index: int) -> float:
         """The longest lag that is fast, of the parameter at this place."""
-        return float(min(FAST_OF_RANGE * self.sheet.ranges[1, index], FAST_OF_STEP * self._dt))
+        return float(min(FAST_OF_RANGE * self.sheet.ranges[1, index], FAST_OF_STEP * self.dt))
 
     def _parts(self, index: int) -> list[tuple[float, float, int]]:
         """A range in parts, each with the whole steps of a delay, or whether a lag is fast."""
         low, high = self.sheet.ranges[:, index]
         if index in self.sheet.delay:
-            first = int(low // self._dt)
-            steps = range(first, max(int(-(-high // self._dt)), first + 1))
-            return [(max(low, k * self._dt), min(high, (k + 1) * self._dt), k) for k in steps]
+            first = int(low // self.dt)
+            steps = range(first, max(int(-(-high // self.dt)), first + 1))
+            return [(max(low, k * self.dt), min(high, (k + 1) * self.dt), k) for k in steps]
         if index not in self.sheet.lag or low == high:
             return [(low, high, 0)]
         least = max(low, fast := self.fast_lag(index))

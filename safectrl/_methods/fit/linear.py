@@ -30,7 +30,8 @@ class Linear:
 
     The first e is `first` δ, plus the error of the reset. Step k takes e to `onward[k]` (e, δ) +
     `gaps[k]`, and adds a multiple of each of the `pushes` (pushes, z) whose `step` is k. Their
-    `entry` bounds that multiple. The `misses` (steps + 1, sensors) are `sees` (e, δ) plus noise.
+    `entry` bounds that multiple. The `misses` (steps + 1, sensors) are `sees` (e, δ) plus noise:
+    the readings, less what is `seen` on the path.
     The limits' `quantities` (2, steps, limits) where a step begins and ends have these `slopes`.
     """
 
@@ -41,6 +42,7 @@ class Linear:
     step: Any
     entry: Any
     sees: Array
+    seen: Array
     misses: Array
     quantities: Array
     slopes: Array
@@ -85,6 +87,8 @@ class Equations:
         self.lags, self.delays = np.array([*map(self.names.index, timing)], np.intp).reshape(2, -1)
         self.timing = np.isin(np.arange(len(self.names)), [self.lags, self.delays])
         self.ranges = np.pad(sheet.ranges, [(0, 0), (0, len(self.names) - len(sheet.names))])
+        self.missing = self.timing & (self.ranges[1] == 0)  # from the sheet
+        self.varies = np.pad(system.varies, (0, len(self.names) - system.varies.size))
         left_out = Unknown.of(system).size.radius
         bounds = np.ptp(self.ranges, axis=0) / 2, left_out, tolerances.bound, tolerances.start
         self.stated, ends = np.concatenate(bounds), np.cumsum([one.size for one in bounds])
@@ -181,6 +185,7 @@ class Equations:
             step,
             entry,
             sees[:, :sensors] / per,
+            seen[:, :sensors],
             readings - seen[:, :sensors],
             quantities,
             slopes / per,

@@ -4,16 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult, linprog
 
 from safectrl._core.arrays import Array
-from safectrl._methods.fit.linear import SHORTEST, Equations, Linear
+from safectrl._methods.fit.linear import SHORTEST, SIGN, Equations, Linear
 
 UNIT = 1e-4  # of a state's size, in which its error is counted, so that a solver resolves it
 EXPLAINED = 0.1  # of the noise, that a fit may leave over
 STRIDE = 3.0  # times, that one solve may raise or lower a positive parameter
+MOST_FOR_SIMPLEX = 1500  # equations, whose square its time grows with
+NIL = 1e-6  # of a unit: what an interior point leaves of a 0
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,7 @@ class Programs:
         costs[: self.values.size] = slopes[:, n:].sum(axis=0) * self._units[: self.values.size]
         costs[-len(slopes) * n :] = (slopes[:, :n] * self._scale(n)).ravel()
         size, shares = np.abs(costs).max(), np.zeros(self.stated.size + 1)
-        if size > 0 and (answer := self._solve(-costs / size, bounds)).success:
+        if size > 0 and (answer := self._solve(-costs / size, bounds, vertex=True)).success:
             prices = np.abs(answer.lower.marginals + answer.upper.marginals)[: entry.size]
             np.add.at(shares, entry, size * prices * np.ptp(bounds[: entry.size], axis=1) / 2)
         return shares[:-1]
@@ -109,7 +112,20 @@ class Programs:
     def surprise(self, extra: Array) -> float:
         """Minus the log-likelihood of the logs, if every bound is widened by `extra` and stands for
         a Gaussian of a uniform one's variance. Unlike a widening, it compares across kinds of
-        entry: a bound that could explain anything makes each log unlikely. By a Kalman filter."""
+        entry: a bound that could explain anything makes each log unlikely."""
+        total, triangle = self._filtered(extra)
+        *factor, last = np.abs(np.diag(triangle))
+        return float(total / 2 + np.log(factor).sum() + last**2 / 2)
+
+    def least_squares(self) -> Array:
+        """The likeliest parameters, if each bound stands for such a Gaussian."""
+        triangle, p = self._filtered(0 * self.stated)[1], self.values.size
+        moves = np.linalg.solve(triangle[:p, :p], -triangle[:p, p]) * self.stated[:p] / np.sqrt(3)
+        return np.asarray(self.values + np.nan_to_num(moves))
+
+    def _filtered(self, extra: Array) -> tuple[float, Array]:
+        """By a Kalman filter: the sum of the logarithms of the misses' variances, and the factor
+        (p + 1, p + 1) of the least squares in δ, in units of its deviation, and then 1."""
         equations, p = self.equations, self.values.size
         variances = np.append(self.stated + extra, 1) ** 2 / 3
         total, whitened = 0.0, []
@@ -134,8 +150,8 @@ class Programs:
                     spread = turned @ spread @ turned.T + by_step[k].T @ by_step[k]
         rows = np.reshape(whitened, (-1, p + 1))
         rows[:, :p] *= np.sqrt(variances[:p])
-        factor = np.abs(np.diag(np.linalg.qr(np.vstack([rows, np.eye(p + 1)]), mode="r")))
-        return float(total / 2 + np.log(factor[:p]).sum() + factor[p] ** 2 / 2)
+        prior = np.diag(np.append(np.ones(p), 0))
+        return float(total), np.asarray(np.linalg.qr(np.vstack([rows, prior]), mode="r"))
 
     def _bounds(self) -> Array:
         """As stated (δ and causes, 2), each in its unit."""
@@ -155,11 +171,17 @@ class Programs:
         ends = np.column_stack([-down, (STRIDE - 1) * size])
         return np.asarray(reach * ends / self._units[: values.size, None])
 
-    def _solve(self, costs: Array, bounds: Array, rows: Any = None, most: Any = None) -> Any:
+    def _solve(
+        self, costs: Array, bounds: Array, rows: Any = None, most: Any = None, vertex: bool = False
+    ) -> Any:
         height, width = self._matrix.shape
         matrix = sparse.hstack([self._matrix, sparse.csc_matrix((height, costs.size - width))])
         if not all(np.isfinite(part).all() for part in (costs, matrix.data, self._sides)):
             return OptimizeResult(success=False)  # a path that overflowed
+        if height > MOST_FOR_SIMPLEX and not vertex and ca.has_conic("piqp"):
+            answer = _by_interior_point(costs, bounds, matrix, self._sides, rows, most)
+            if answer.success or rows is None:  # with no rows to give way, it may be infeasible
+                return answer
         return linprog(costs, rows, most, matrix, self._sides, bounds)
 
     def _scale(self, n: int) -> Array:
@@ -179,13 +201,38 @@ class Programs:
         pushes = sparse.hstack(
             [sparse.eye(count, states), _placed(trial.pushes, trial.step + 1, count).T]
         )
-        by_causes = sparse.block_diag([pushes, sparse.eye(row.size)])
-        entries = np.concatenate([equations.reset, trial.entry, equations.noise[sensor]])
+        # A parameter that varies is off by up to half of that in each trial, like a scaled sign.
+        apart = (by_values * equations.varies / 2)[:, equations.varies > 0]
+        by_causes = sparse.hstack([sparse.block_diag([pushes, sparse.eye(row.size)]), apart])
+        entries = equations.reset, trial.entry, equations.noise[sensor], [SIGN] * apart.shape[1]
         sides = np.concatenate([np.zeros(n), -trial.gaps.ravel(), trial.misses[row, sensor]])
         units = np.tile(self._scale(n), steps + 1)
         scale = sparse.diags(1 / np.append(units, self.stated[equations.noise[sensor]]))
         by_errors = scale @ by_errors @ sparse.diags(units)
-        return scale @ by_values, scale @ by_causes, by_errors, entries, scale @ sides
+        return (
+            scale @ by_values,
+            scale @ by_causes,
+            by_errors,
+            np.r_[entries].astype(np.intp),
+            scale @ sides,
+        )
+
+
+def _by_interior_point(
+    costs: Array, bounds: Array, matrix: Any, sides: Array, rows: Any, most: Any
+) -> Any:
+    """As `linprog`, in a time that grows only as the number of steps does."""
+    lows = highs = sides
+    if rows is not None:
+        matrix, highs = sparse.vstack([matrix, rows]), np.append(sides, most)
+        lows = np.append(sides, most - np.inf)
+    a = ca.DM(sparse.csc_matrix(matrix))
+    shapes = {"a": a.sparsity(), "h": ca.Sparsity(costs.size, costs.size)}
+    options = {"error_on_fail": False, "piqp": {"kkt_solver": "sparse_ldlt"}}
+    solver = ca.conic("program", "piqp", shapes, options)
+    x = solver(g=costs, a=a, lba=lows, uba=highs, lbx=bounds[:, 0], ubx=bounds[:, 1])["x"]
+    x = x.full().ravel()
+    return OptimizeResult(success=solver.stats()["success"], x=np.where(np.abs(x) < NIL, 0, x))
 
 
 def _placed(rows: Array, blocks: Any, width: int) -> Any:

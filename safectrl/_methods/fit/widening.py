@@ -1,14 +1,17 @@
 """Which entry of a false data sheet to widen, and how far: free each in turn, and fit the logs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from safectrl._core.arrays import Array
+from safectrl._core.progress import report
 from safectrl._methods.fit.linear import Equations
 from safectrl._methods.fit.programs import EXPLAINED, Fit, Programs
 from safectrl._proofs.enclosure.motion import Drive
+
+Logs = Sequence[tuple[Equations, Drive]]
 
 ITERATIONS, BOLD = 10, 4  # of Gauss-Newton, and those after which each may move half as far
 SETTLED = 0.05  # the relative change from one iteration to the next, at which a fit ends
@@ -44,35 +47,52 @@ class Widening:
         return f"{self.entry}{lacks} to ({low:.12g}, {high:.12g}) (the logs need {needed})"
 
 
+@dataclass(frozen=True)
+class Explanation:
+    """The logs are explained at the parameters' `values`, if these `entries` are widened so."""
+
+    entries: tuple[int, ...]
+    widenings: list[Widening]
+    values: Array
+    surprise: float
+
+    def __str__(self) -> str:
+        return " and ".join(map(str, self.widenings))
+
+
+def likeliest(ranked: list[Explanation]) -> list[Explanation]:
+    """The first, and then any close rival."""
+    return [
+        one
+        for one in ranked
+        if one.surprise <= ranked[0].surprise + RIVAL and not {*one.entries} > {*ranked[0].entries}
+    ][:2]
+
+
 class Fitter:
-    """Fits to whole or partial `logs`. `report` is told what is under way."""
+    """Fits to whole or partial `logs`. Their equations differ at most in their steps and start."""
 
-    def __init__(
-        self, equations: Equations, logs: Sequence[Drive], report: Callable[[str], None]
-    ) -> None:
-        self._equations, self._logs, self._report = equations, logs, report
+    def __init__(self, logs: Logs) -> None:
+        self._equations, self._logs = logs[0][0], logs
 
-    def explanations(self, values: Array) -> list[list[Widening]]:
-        """The likeliest widening that explains the logs, and then any close rival. None if they
-        need none, or none is found. The search begins at the parameters' `values`."""
+    def ranked(self, values: Array, only: Sequence[Sequence[int]] = ()) -> list[Explanation]:
+        """The widenings that explain the logs, the likeliest first; none if they need none. The
+        search begins at the parameters' `values`, and may free `only` these sets of entries."""
         start = self.programs(values)
         if not (base := start and self.least([], start)) or not base[0].unexplained > 0:
             return []
-        found: dict[tuple[int, ...], tuple[float, list[Widening]]] = {}
-        for free, programs in self._candidates(base[1]):
+        found: dict[tuple[int, ...], Explanation] = {}
+        for free, programs in self._candidates(base[1], only or self._sets()):
             fitted = self.least(free, programs, base[0].unexplained)
             if not fitted or (fit := fitted[0]).unexplained > EXPLAINED:
                 continue
             entries = tuple(np.flatnonzero(fit.extra > 1e-6 * programs.stated).tolist())
-            surprise = fitted[1].surprise(fit.extra) + EACH_ENTRY * len(entries)
-            if entries and np.isfinite(surprise):
-                found.setdefault(entries, (surprise, [self._widening(*fitted, i) for i in entries]))
-        ranked = sorted(found.items(), key=lambda one: one[1][0])
-        return [
-            widenings
-            for entries, (surprise, widenings) in ranked
-            if surprise <= ranked[0][1][0] + RIVAL and not {*entries} > {*ranked[0][0]}
-        ][:2]
+            if not entries or entries in found:
+                continue
+            if np.isfinite(surprise := fitted[1].surprise(fit.extra) + EACH_ENTRY * len(entries)):
+                widenings = [self._widening(*fitted, entry) for entry in entries]
+                found[entries] = Explanation(entries, widenings, fit.values, surprise)
+        return sorted(found.values(), key=lambda one: one.surprise)
 
     def least(
         self, free: Sequence[int], programs: Programs, unexplained: float = np.inf
@@ -81,7 +101,7 @@ class Fitter:
         of those. It ends early if it comes no closer than what was `unexplained`."""
         extra, sizes = np.inf, np.abs(programs.values) + programs.stated[: programs.values.size]
         for count in range(ITERATIONS):
-            self._report("Fitting the data sheet to the logs")
+            report("Fitting the data sheet to the logs")
             if (fit := programs.widened(free, 0.5 ** max(count - BOLD, 0))) is None:
                 return None
             if fit.unexplained > 0:
@@ -97,26 +117,29 @@ class Fitter:
 
     def programs(self, values: Array) -> Programs | None:
         """None if the model has no finite path at these values."""
-        trials = [self._equations.linearised(values, log) for log in self._logs]
-        finite = trials and all(trial.finite for trial in trials)
+        trials = [equations.linearised(values, log) for equations, log in self._logs]
+        finite = all(trial.finite for trial in trials)
         return Programs(self._equations, values, trials) if finite else None
 
-    def _candidates(self, programs: Programs) -> Iterator[tuple[list[int], Programs]]:
-        """Each entry alone, and then all of a kind together, with where its fit begins."""
+    def _sets(self) -> list[Sequence[int]]:
+        """Each entry alone, and then all of a kind together."""
         equations = self._equations
-        missing = np.flatnonzero(equations.timing & (equations.ranges[1] == 0)).tolist()
-        for entry in range(equations.stated.size):
-            if entry not in missing:
-                yield [entry], programs
-                continue
-            values = programs.values.copy()
-            values[entry] = FIRST_GUESS * equations.dt
-            if with_it := self.programs(values):
-                yield [entry], with_it
-        ranges = np.setdiff1d(equations.parameters, missing)
-        for kind in ranges, equations.bounded, equations.noise, equations.reset:
-            if kind.size > 1:
-                yield kind.tolist(), programs
+        ranges = equations.parameters[~equations.missing]
+        stated = equations.bounded[equations.sheet.bounded > 0]
+        kinds = ranges, stated, equations.bounded, equations.noise, equations.reset
+        alone = [(entry,) for entry in range(equations.stated.size)]
+        return [*dict.fromkeys([*alone, *(tuple(kind.tolist()) for kind in kinds if kind.size)])]
+
+    def _candidates(
+        self, programs: Programs, sets: Sequence[Sequence[int]]
+    ) -> Iterator[tuple[Sequence[int], Programs]]:
+        """Each set of entries, with where its fit begins."""
+        equations = self._equations
+        for free in sets:
+            missing = equations.missing & np.isin(equations.parameters, free)
+            values = np.where(missing, FIRST_GUESS * equations.dt, programs.values)
+            if start := self.programs(values) if missing.any() else programs:
+                yield free, start
 
     def _widening(self, fit: Fit, programs: Programs, entry: int) -> Widening:
         equations, label = self._equations, self._equations.label(entry)
@@ -133,6 +156,6 @@ class Fitter:
         advised = needed + way * size * np.clip(ROOM * allowed / size, *BEYOND)
         if needed > 0:  # a constant that is positive stays so
             advised = max(advised, needed / 4)
-        missing = bool(equations.timing[entry]) and high == 0
+        missing = bool(equations.missing[entry])
         kept = float(f"{needed / 4:.2g}") if missing else kept
         return Widening(label, end, needed, float(advised), kept, missing)

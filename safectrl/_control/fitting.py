@@ -1,0 +1,202 @@
+"""A data sheet beside old logs: the ranges that they prove, a best estimate, or what is false."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from safectrl._control.lessons import lessons_for
+from safectrl._control.sensing import tolerances_of
+from safectrl._core.arrays import Array
+from safectrl._core.progress import report
+from safectrl._core.trajectory import OldLog
+from safectrl._knowledge.cells import Cell, Coordinates
+from safectrl._knowledge.lesson import Basis
+from safectrl._methods.fit.linear import Equations
+from safectrl._methods.fit.widening import Explanation, Fitter, Logs, likeliest
+from safectrl._plants.declaration import system_of, task_of
+from safectrl._plants.gauges import Gauges
+from safectrl._plants.replay import begun_at, system_for
+from safectrl._proofs.carrying import taught
+from safectrl._proofs.enclosure import PRECISION
+from safectrl._proofs.enclosure.motion import Drive
+from safectrl._proofs.narrowing import cut
+from safectrl._proofs.old_logs import Replay, learnt
+from safectrl._rigs.setup import Setup
+from safectrl._system.data_sheet import Tolerances
+from safectrl._system.system import System
+from safectrl._task.settings import ControlSettings
+
+
+@dataclass(frozen=True)
+class Response:
+    """What the sensors would have read (steps + 1, sensors) in a `log` at the best estimate:
+    `simulated` from its start, and `predicted` from the readings up to the step before.
+    A reading may be off by its `noise` (sensors,)."""
+
+    log: OldLog
+    noise: Array
+    simulated: Array
+    predicted: Array
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The `cells` hold the truth, and leave these `ranges`. The rest proves nothing.
+
+    With no cells, the log at `refuted[0]` contradicted the data sheet within `refuted[1]` steps.
+    Then `bounded` is the least that explains all logs, and `others` are any likelier causes.
+    """
+
+    cells: list[Cell]
+    ranges: dict[str, tuple[float, float]]
+    estimate: dict[str, float]
+    responses: list[Response]
+    refuted: tuple[int, int] | None = None
+    bounded: dict[str, float] | None = None
+    others: Sequence[Explanation] = ()
+
+
+class Fitting:
+    """Add each of so many `logs`, and then fit. `start` replaces the plant's initial value of each
+    state and input that it names. `notes` has, for each log, what is assumed or left out."""
+
+    def __init__(
+        self, setup: Setup, given: ControlSettings, start: Mapping[str, float], logs: int
+    ) -> None:
+        if setup.plant is None or setup.sheet is None:
+            raise ValueError(
+                "there is nothing to fit: declare a Plant with `parameters`, each with its range"
+            )
+        self.plant, self.sheet, self._start = setup.plant, setup.sheet, start
+        self.system, self.tolerances = system_of(self.plant), tolerances_of(given, setup)
+        for name, value in start.items():
+            if name not in self.system.units or not np.isfinite(value):
+                raise ValueError(
+                    f"--initial-state takes a number for any of {', '.join(self.system.units)}; "
+                    f"got {name}={value:g}"
+                )
+        self.basis = Basis.of(self.system, self.tolerances)
+        self.jumps = Gauges(self.plant, self.tolerances).follows_the_step
+        self._coordinates = Coordinates(self.sheet, self.system.dt)
+        lessons = lessons_for(self.basis, given.learnt_from, None)
+        self._cells = taught(lessons, self.basis, self._coordinates)
+        self._replays, self.notes = list[Replay](), list[list[str]]()
+        self._risk = (1 - given.confidence) / logs
+
+    def add(self, log: OldLog) -> int:
+        """The steps that will be used. Raises ValueError if the data sheet cannot follow it."""
+        notes, steps = [], self.plant.horizon
+        try:
+            system = system_for(self.plant, log.inputs, log.dt)
+        except ValueError as fault:
+            log = replace(log, inputs=log.inputs[:steps], readings=log.readings[: steps + 1])
+            system = system_for(self.plant, log.inputs, log.dt)
+            notes.append(f"Only the horizon's {steps} steps are used, since beyond them: {fault}")
+        tolerances = self.tolerances
+        if count := np.isfinite(log.readings[:, tolerances.noise_std > 0]).sum():
+            deviations = max(tolerances.deviations, float(-ndtri(self._risk / (2 * count))))
+            tolerances = replace(tolerances, deviations=deviations)
+        replay = self._replay(log, system, self._start, tolerances)
+        if found := replay.contradicted_start():
+            sensor, expected = found
+            odd = (
+                f"{[*self.sheet.sensors][sensor]} reads {log.readings[0, sensor]:g} at first, and "
+                f"the stated start gives {expected:z.6g}"
+            )
+            replay = self._from_first_row(log, system, tolerances, odd)
+            notes.append(f"It is taken to begin at its first readings, since {odd}.")
+        self._replays.append(replay)
+        self.notes.append(notes)
+        return len(log.inputs)
+
+    def fit(self) -> Fitted:
+        replays, coordinates = self._replays, self._coordinates
+        cells, index, steps = learnt(replays, self._cells)
+        # A fit has one bound on all starts, and the widest explains most.
+        widest = np.max([one.tolerances.start for one in replays], axis=0)
+        tolerances = replace(replays[0].tolerances, start=widest)
+        logs = [(Equations(one.system, one.task, tolerances), one.drive) for one in replays]
+        best = min(cells or self._cells, key=lambda cell: cell.misfit).best
+        values = logs[0][0].values(coordinates.values(best))
+        if not cells:
+            return self._explained(logs, values, index, steps)
+        for replay, notes in zip(replays, self.notes, strict=True):
+            if (steps := replay.followed) < len(replay.log.inputs):
+                notes.append(f"The proof has no bound after step {steps:,}, and checks no more.")
+        if programs := Fitter(logs).programs(values):
+            values = logs[0][0].values(self._among(cells, programs.least_squares()))
+        return Fitted(cells, coordinates.ranges(cells), *self._at(logs, values))
+
+    def _replay(
+        self, log: OldLog, system: System, start: Mapping[str, float], tolerances: Tolerances
+    ) -> Replay:
+        declared = begun_at(system, task_of(self.plant), len(log.inputs), start)
+        return Replay(log, *declared, tolerances, self._coordinates)
+
+    def _from_first_row(
+        self, log: OldLog, system: System, tolerances: Tolerances, fault: str
+    ) -> Replay:
+        """A log that begins elsewhere says nothing of what its first row does not read."""
+        sheet, states, first = self.sheet, [*system.states], log.readings[0]
+        start, tolerance = dict(self._start), tolerances.start.copy()
+        errors = tolerances.bound + log.timing + PRECISION * np.fmax.reduce(np.abs(log.readings))
+        for sensor, state in enumerate(sheet.plain):
+            if state is not None and np.isfinite(first[sensor]):
+                start[states[state]] = float(first[sensor])
+                tolerance[state] = errors[sensor]
+        late = zip(system.inputs, sheet.lag, sheet.delay, strict=True)
+        late_inputs = [name for name, *at in late if at != [None, None]]
+        if unknown := [name for name in (*states, *late_inputs) if name not in start]:
+            flag = ",".join(f"{name}=VALUE" for name in unknown)
+            raise ValueError(
+                f"{fault}. If the log begins elsewhere, state what its first row does not show, "
+                f"as --initial-state {flag}, and any doubt of a state as --reset-tolerance. "
+                "Otherwise check --begins-at, the units and --state-noise."
+            )
+        readings = log.readings.copy()
+        readings[0, self.jumps] = np.nan  # they saw an input that is not in the log
+        log, tolerances = replace(log, readings=readings), replace(tolerances, start=tolerance)
+        return self._replay(log, system, start, tolerances)
+
+    def _among(self, cells: list[Cell], values: Array) -> Array:
+        """The values of the sheet's parameters, moved into the nearest cell."""
+        point = self._coordinates.of(np.clip(values[: len(self.sheet.names)], *self.sheet.ranges))
+        off = [np.abs(np.linalg.solve(c.axes, point - c.centre)).max(initial=0) for c in cells]
+        cell = cells[int(np.argmin(off))]
+        return self._coordinates.values((cut(replace(cell, best=point), None) or cell).best)
+
+    def _explained(self, logs: Logs, values: Array, index: int, steps: int) -> Fitted:
+        """Of logs that are refuted. All entries are tried on the heads of the logs that showed so,
+        and the likeliest on the whole."""
+        equations = logs[0][0]
+
+        def of_bounded(found: list[Explanation]) -> list[Explanation]:
+            return [one for one in found if {*one.entries} <= {*equations.bounded}][:1]
+
+        found = Fitter([(own, log.head(steps)) for own, log in logs]).ranked(values)
+        if any(len(log.inputs) > steps for _, log in logs):
+            tried = {one.entries for one in (*likeliest(found), *of_bounded(found))}
+            tried |= {tuple(equations.bounded)}
+            found = Fitter(logs).ranked(found[0].values if found else values, sorted(tried))
+        least, bounded = of_bounded(found), None
+        for one in least:
+            values, needed = one.values, dict(zip(one.entries, one.widenings, strict=True))
+            stated = zip(equations.states, equations.bounded, self.sheet.bounded, strict=True)
+            bounded = {name: needed[i].needed if i in needed else float(b) for name, i, b in stated}
+            bounded = {name: size for name, size in bounded.items() if size}
+        others = [one for one in likeliest(found) if one.entries not in [b.entries for b in least]]
+        return Fitted([], {}, *self._at(logs, values), (index, steps), bounded, others)
+
+    def _at(self, logs: Logs, values: Array) -> tuple[dict[str, float], list[Response]]:
+        report("Simulating the best estimate")
+        responses = [
+            Response(
+                replay.log,
+                replay.tolerances.bound + replay.log.timing,
+                *(own.linearised(values, one).seen for one in (Drive(log.inputs), log)),
+            )
+            for replay, (own, log) in zip(self._replays, logs, strict=True)
+        ]
+        return dict(zip(self.sheet.names, values.tolist(), strict=False)), responses
