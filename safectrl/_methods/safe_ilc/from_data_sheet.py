@@ -199,11 +199,16 @@ class Planner:
         return plan
 
     def _shortened(self, program: Program, plan: Plan) -> tuple[Plan, Band] | None:
-        point = plan.point
-        for _ in range(HALVINGS):
-            point = (point + self._origin.x) / 2
-            if (band := self._sheet.band(snapped := self._snap(point), hasty=True)).proved:
-                return replace(program.at(snapped), prices=plan.prices), band
+        """A plan that only just fails goes back twice as far as straight lines would need."""
+        origin, excess = self._origin.x, self._sheet.band(self._snap(plan.point), hasty=True).rows
+        with np.errstate(all="ignore"):
+            needed = (excess / (excess - program.at(origin).rows))[~(excess <= 0) & ~self._kept]
+        share = np.fmax(1 - 2 * np.abs(needed).max(initial=SLIGHT), 0.5)
+        while share >= 0.5**HALVINGS:
+            point = self._snap(origin + share * (plan.point - origin))
+            if (band := self._sheet.band(point, hasty=True)).proved:
+                return replace(program.at(point), prices=plan.prices), band
+            share = max(1 - 4 * (1 - share), share / 2)
         return None
 
     def _snap(self, point: Array) -> Array:
