@@ -39,7 +39,7 @@ def _check(args: Namespace, setup: Setup, output: Output) -> bool:
             on_termination=args.on_termination,
             use_nominal=setup.simulated,  # a rig is never given a start that is only proposed
         )
-        report = check(ControlProblem(setup, settings), args.suggest)
+        report = check(ControlProblem(setup, settings, may_plan=False), args.suggest)
     fit = all(finding.verdict != "failed" for finding in report.findings)
     data = {"ok": fit, "findings": report.findings, "suggested": report.suggested}
     output.data(data | {"suggested_mismatch": report.mismatch and _plain(report.mismatch)})

@@ -65,7 +65,7 @@ class Comparison:
     def problem(self, method: str) -> ControlProblem:
         """As that method sees it. A rival has the size limits of the method that it resembles."""
         like = method if method in METHODS else ILC if method == NORM_OPTIMAL else SQP
-        return ControlProblem(self._setup, replace(self._settings, method=like))
+        return ControlProblem(self._setup, replace(self._settings, method=like), may_plan=False)
 
     @interruptible()
     def start(self) -> Contender:

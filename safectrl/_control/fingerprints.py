@@ -27,7 +27,7 @@ from safectrl._rigs.sensor_noise import noise_wrappers
 from safectrl._rigs.setup import Setup
 from safectrl._system.stepwise import Stepwise
 from safectrl._system.system import formula_values
-from safectrl._task.problem import Fact
+from safectrl._task.problem import NO_START, Fact
 from safectrl._task.structure import InputMap
 from safectrl._task.task import FINGERPRINTED_STEPS
 
@@ -36,7 +36,7 @@ DEVIATIONS = 8  # of Gaussian noise, which one value in 1e15 passes
 
 
 def describe(
-    setup: Setup, variables: Variables, start: Array | None, on_termination: str
+    setup: Setup, variables: Variables, start: Array | None, on_termination: str, planned: bool
 ) -> dict[str, Any]:
     """A Problem's `about`. Released journals hold these keys, and values made in just this way."""
     spec, sheet = setup.env.spec, system_of(setup.plant).sheet if setup.plant else None
@@ -50,6 +50,7 @@ def describe(
             "a limit": setup.names,
             "on_termination": on_termination,
             "a parameter of the FMU": parameters_of(setup.env),
+            NO_START: planned,
         },
         "fingerprints": _of_plant(setup),
         "fingerprint": _of_start(setup, variables.input_map, start).tolist(),

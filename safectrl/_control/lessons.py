@@ -85,6 +85,8 @@ def _read(source: Path) -> Lesson:
             f"learnt_from: {source} holds nothing that was learnt from a data sheet. Only a run "
             "of a plant with `parameters`, by 'safe-ilc', teaches another."
         )
+    if stored.unjudged:
+        raise ValueError(f"learnt_from: the last log of {source} is not judged. Resume that run.")
     result, restated = review(stored)[0], stored.phases[0][1].statement != stored.grounds.statement
     unsafe = result.status is Status.VIOLATION if restated else result.n_unsafe
     doubted = stored.checkpoint.knowledge.refuted or any(

@@ -64,10 +64,13 @@ class ControlProblem:
     """Each part is worked out when it is first asked for. Only `first_point` may run a rollout.
 
     Leaving a `with` block closes the environment if it was made from the `source`. A Setup is
-    taken as it is, with its own horizon, constraints and seed, and stays open.
+    taken as it is, with its own horizon, constraints and seed, and stays open. Unless it `may_plan`
+    a first trial, a run with no safe start begins with one that is proposed from the model.
     """
 
-    def __init__(self, source: Source | Setup, settings: ControlSettings) -> None:
+    def __init__(
+        self, source: Source | Setup, settings: ControlSettings, may_plan: bool = True
+    ) -> None:
         noisy = settings.states_are_noisy
         if isinstance(source, Setup):
             self.setup = replace(source, made=False, noisy=noisy)
@@ -78,7 +81,7 @@ class ControlProblem:
             self.setup = Setup.of(
                 source, settings.horizon, settings.constraints, settings.seed, noisy
             )
-        self._given = settings
+        self._given, self._may_plan = settings, may_plan
 
     def __enter__(self) -> Self:
         return self
@@ -105,7 +108,27 @@ class ControlProblem:
 
     @property
     def proposed(self) -> bool:
-        return self._has_start and self.start.proposed
+        return self._has_start and not self.planned and self.start.proposed
+
+    @cached_property
+    def planned(self) -> bool:
+        """Is there no safe start, so that the data sheet must prove the first trial too?"""
+        stated = self._given.x0 is not None or self.setup.safe_start() is not None
+        lacking = self._may_plan and self._has_start and not stated
+        return (
+            lacking
+            and self.tolerances is not None
+            and not (self.stored and self.stored.problem.proposed)
+        )
+
+    @cached_property
+    def _origin(self) -> Array:
+        """The inputs that the variables begin at: the start's, or else those before the start."""
+        if not self.planned:
+            return self.start.inputs
+        assert self.setup.sheet is not None
+        rest = np.clip(self.setup.sheet.initial_input, *self.setup.limits)
+        return np.tile(rest, (self.setup.horizon, 1))
 
     @cached_property
     def method(self) -> str:
@@ -248,6 +271,9 @@ class ControlProblem:
             return self.variables.x0, None
         if not self._has_start:
             return np.zeros(self.variables.size), None
+        if self.planned and (model := self.structure.model):
+            still = np.tile(model.initial_state, (self.setup.horizon + 1, 1))
+            return self.variables.corrections(self._origin, still), None
         if (journal := self._given.journal) is not None:
             if self.stored is not None:
                 return self.stored.problem.x0, None  # it is checked against the start later
@@ -261,14 +287,16 @@ class ControlProblem:
         problem = Problem.parse(self.first_point[0], self.settings)
         if setup.space.dtype == np.float32 and variables.stretch == 1.0:
             problem = problem.in_single_precision()
-        inputs = self.start.inputs if self._has_start else None
-        about = describe(setup, variables, inputs, self._given.on_termination)
+        inputs = self._origin if self._has_start else None
+        about = describe(setup, variables, inputs, self._given.on_termination, self.planned)
         bounded = variables.stretch is not None  # so that no input can leave the action space
-        reached = [self.start.inputs] if bounded else []
+        reached = [self._origin] if bounded else []
         if bounded and problem.step.any():  # a level on a limit cannot be crept up to
-            reached += [np.broadcast_to(edge, self.start.inputs.shape) for edge in setup.limits]
+            reached += [np.broadcast_to(edge, self._origin.shape) for edge in setup.limits]
         implied = sorted({row for u in reached for row in setup.rows_at_the_edge(u)})
         implied = implied or setup.pinned_rows  # which are among any rows at the edge
+        if self.planned:  # only a safe start vouches for those
+            implied = sorted({*implied} - {*setup.pinned_rows})
         if slew := setup.slew:
             variables.check_rates(problem, on_the_edge=self.method == ILC)
             problem, implied = replace(problem, slewed=slew.rows), sorted([*implied, *slew.rows])
@@ -334,7 +362,7 @@ class ControlProblem:
                 " It was proposed from the nominal model, with no guarantee, and its one "
                 "rollout broke that limit. Give a start that is known to be safe."
             )
-        if self._has_start and self.setup.touches_a_limit(self.start.inputs):
+        if self._has_start and self.setup.touches_a_limit(self._origin):
             return " An input lies on its limit: move it a little inside."
         return alone
 
@@ -351,7 +379,7 @@ class ControlProblem:
         return slew.checked(start) if (slew := self.setup.slew) else start
 
     def _first_inputs(self) -> Array:
-        slew, inputs = self.setup.slew, self.start.inputs
+        slew, inputs = self.setup.slew, self._origin
         return slew.eased(inputs) if slew and self.method != ILC else inputs
 
     @cached_property

@@ -233,6 +233,11 @@ class Reason(Enum):
         "{limit}. Such a plant needs feedback: pass over=Feedback() to optimize (--feedback), or, "
         "with ask and tell, put the rig's controller into the dynamics.",
     )
+    NO_FIRST_TRIAL = (
+        Status.PRECISION_LIMIT,
+        "There is no safe start, and the data sheet proves none: {why}. Change that, learn from "
+        "old logs with `safectrl fit`, or give inputs that are known to be safe.",
+    )
     SHEET_UNBOUNDED = (
         Status.PRECISION_LIMIT,
         NO_TRIAL + "the motion cannot be bounded for {limit}. By then the equations may jump, or "

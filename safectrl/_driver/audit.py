@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -77,11 +78,10 @@ class Audit:
     ) -> list[int]:
         """Open a rollout for each of these `rows` of a batch, and give their ids. If they are
         `stored` already, the record says whether they were proved."""
-        if origin is None:
-            claims = [Claim(False) for _ in rows]
-        else:
-            proof = cache(partial(self.certificate.prove, origin, self.log.problem.project(points)))
-            claims = [Claim(False, origin.id, proof, row) for row in rows]
+        prove: Any = None
+        if origin is not None or (self.sheet and self.log.problem.planned):
+            prove = cache(partial(self.certificate.prove, origin, self.log.problem.project(points)))
+        claims = [Claim(False, origin.id if origin else None, prove, row) for row in rows]
         if stored:
             return list(map(self.recall, stored, claims))
         proved = [bool(claim.proof and claim.proof().proved[claim.row]) for claim in claims]

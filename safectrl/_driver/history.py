@@ -116,7 +116,10 @@ class RolloutLog:
     @property
     def foothold(self) -> Array:
         """The best point with room to search on from, as it was asked."""
-        return self._footholds[-1].asked if self._footholds else self.problem.x0
+        if self._footholds:
+            return self._footholds[-1].asked
+        planned = self.problem.planned and self._safe
+        return self.asked(next(iter(self._safe))) if planned else self.problem.x0
 
     @property
     def beyond_the_confidence(self) -> bool:
@@ -209,7 +212,7 @@ class RolloutLog:
 
     def too_far(self, points: Array) -> bool:
         """Is any of the points (n, d) further than `max_step` from each one that was found safe?"""
-        if self.problem.max_step is None:
+        if self.problem.max_step is None or not self._safe:
             return False
         points = points[[not (self.count(x) or self.problem.is_start(x)) for x in points]]
         for id in reversed(self._safe):
@@ -228,7 +231,7 @@ class RolloutLog:
 
     def withdraw(self, point: Array) -> None:
         """Let `point` not count as the best, until it is measured again."""
-        if not np.array_equal(point, self.problem.x0):
+        if not self.problem.is_start(point):
             self.knowledge.withdrawn.append(point)
             self._drop(point)
 
@@ -327,6 +330,13 @@ class RolloutLog:
             precision=SINGLE_PRECISION if self._single else DOUBLE_PRECISION,
             blur=self.grid.blur,
             spacing=self.grid.spacing,
+        )
+
+    def untried(self, point: Array) -> Sample:
+        """Stands for a point that has not been run."""
+        none, precision = np.zeros(0), SINGLE_PRECISION if self._single else DOUBLE_PRECISION
+        return Sample(
+            point, np.nan, none, none, 0, none, precision, self.grid.blur, self.grid.spacing
         )
 
     def _over(self, visits: _Visits, rows: Array) -> Mask:

@@ -257,7 +257,7 @@ def review(stored: Contents) -> tuple[Result, Reading | None]:
 
 def _check_start(problem: Problem, assumptions: Assumptions, structure: Structure | None) -> None:
     """Every proof rests on the start, so the user hears if it is not the one that they gave."""
-    if (given := problem.vouched) is None or problem.proposed:
+    if (given := problem.vouched) is None or problem.proposed or problem.planned:
         return
     j = int(np.abs(problem.x0 - given).argmax())
     moved = f"resolution rounds the start, x0[{j}] = {given[j]:.9g} to {problem.x0[j]:.9g}"

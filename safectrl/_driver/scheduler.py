@@ -39,6 +39,10 @@ class InfeasibleStart(ValueError):
     """The start is not strictly feasible."""
 
 
+class NoStart(ValueError):
+    """No start is given, and none can be proved."""
+
+
 class Scheduler:
     """`awaited` holds the ids of the rollouts that the method is waiting for, and `checkpoint`
     the latest state that a journal has yet to be given."""
@@ -146,7 +150,7 @@ class Scheduler:
             except StopIteration as stop:
                 self._save(ending=(ending := self._explained(stop.value)))
                 return self.finish(ending)
-            except InfeasibleStart:
+            except (InfeasibleStart, NoStart):
                 raise
             except TooStiff as error:
                 return self.end(Reason.TOO_STIFF(fault=str(error)))
@@ -229,7 +233,11 @@ class Scheduler:
 
     def _search(self, place: Place | None) -> Steps[Ending]:
         """Measure the start, as often as this phase asks, and hand over to the method."""
-        ending = None
+        ending, log = None, self._log
+        if place is None and self._problem.planned and not log.count(log.foothold):
+            if log.knowledge.refuted or self.phase.caution > 1:
+                return Reason.SHEET_REFUTED(remedy="")
+            yield Batch(self._first_trial()[None])
         while ending is None:
             self._start = place.start if place else (yield self._foothold())[0]
             if ending := self._cannot_leave(self._start):
@@ -247,6 +255,17 @@ class Scheduler:
             )
             ending, place = (yield from self._checks.watch(self.method.search(brief))), None
         return ending
+
+    def _first_trial(self) -> Array:
+        """Of a run with no safe start: the one that is on record, or else the method's."""
+        log, problem = self._log, self._problem
+        brief = self._brief(problem.narrow(log.untried(problem.x0)), None)
+        if stored := self.stored[log.size : log.size + 1]:
+            return problem.project(stored[0].asked)
+        if isinstance(point := self.method.first_trial(brief), Ending):
+            raise NoStart(point.message)
+        self._save()  # with its proof
+        return point
 
     def _foothold(self) -> Batch:
         """The best point to search from. One off the grid is rounded, if that is proved safe."""
@@ -339,7 +358,7 @@ class Scheduler:
         self._violated(what, lambda: after_excess(self._log, row, point, values[row]))
 
     def _violated(self, what: str, remedy: Callable[[], str]) -> None:
-        if self._log.best is None:
+        if self._log.best is None and not self._problem.planned:
             raise self._bad_start(what)
         enlarge = self._settings.on_violation == "enlarge" and self.phase.caution < MAX_CAUTION
         if enlarge and self.ending is None:

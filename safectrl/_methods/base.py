@@ -11,7 +11,7 @@ import numpy as np
 
 from safectrl._core import saved
 from safectrl._core.arrays import Array, ratio
-from safectrl._core.endings import Ending
+from safectrl._core.endings import Ending, Reason
 from safectrl._core.sample import Sample
 from safectrl._knowledge import Knowledge
 from safectrl._proofs.data_sheet import SheetCertificate
@@ -182,6 +182,10 @@ class Method(ABC):
     @abstractmethod
     def search(self, brief: Brief) -> Steps[Ending]:
         """Yield batches until there is a reason to stop."""
+
+    def first_trial(self, brief: Brief) -> Array | Ending:
+        """A point that is proved with no safe start to go by, or why there is none."""
+        return Reason.NO_FIRST_TRIAL(why=f"{self.name!r} does not plan from one")
 
     def check_size(self, variables: int) -> None:  # noqa: B027
         """Raise ValueError if the options do not fit a problem of this many variables."""

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -89,6 +89,16 @@ class SheetCertificate:
         cell = min(self.cells, key=lambda cell: cell.misfit)
         return cell.at(cell.best)
 
+    @cached_property
+    def widths(self) -> Array:
+        """Of the band (m,) that each constraint is a side of."""
+        ends = {(*row[:3],): row[3] for row in self.task.rows}
+        sides = (
+            (ends.get((k, i, 1), np.inf), ends.get((k, i, -1), -np.inf))
+            for k, i, *_ in self.task.rows
+        )
+        return np.array([high - low for high, low in sides])
+
     @property
     def digest(self) -> str:
         """Of all that the knowledge and the proofs rest on, but for the tolerances."""
@@ -125,6 +135,18 @@ class SheetCertificate:
         )
         with np.errstate(all="ignore"):
             return Draughtsman(motion, best, drive, noise, np.zeros(motion.size)).afresh()
+
+    def sensitivities(self, point: Array) -> Array:
+        """By about how many times its error a reading moves over each range (p,) that is left."""
+        assert self.system.sheet is not None
+        best, ends = self.best, np.array([cell.ends for cell in self.cells])
+        small = SLIGHT * (ends[:, 1].max(axis=0) - ends[:, 0].min(axis=0))
+        near = Cell.box(best.regime, best.centre - small, best.centre + small)
+        enclosure = self._enclose("Planning a trial", near, self.drive(point), watch=False)
+        slopes = enclosure.seen[0][:, : enclosure.noise.shape[1], 1 : 1 + small.size] / SLIGHT
+        with np.errstate(all="ignore"):
+            times = np.nan_to_num(np.abs(slopes) / enclosure.noise[..., None])
+        return np.asarray(times[self.system.sheet.read].max(axis=0, initial=0))
 
     # Proving
 

@@ -27,6 +27,7 @@ MAX_VARIABLES = 2_000
 MAX_JACOBIAN = 10_000_000
 MAX_STEPWISE_VARIABLES = 20_000
 EPSILON = float(np.finfo(np.float64).eps)
+NO_START = "whether a safe start is given"  # among the facts of `about`
 STEP_MARGIN = 1e-9  # of max_step: a method that goes all the way is not carried past by rounding
 
 
@@ -99,6 +100,11 @@ class Problem:
         """The time between the steps of a continuous plant."""
         dt: float | None = self.about.get("layout", {}).get("dt")
         return dt
+
+    @property
+    def planned(self) -> bool:
+        """Is the first trial planned and proved like any other? x0 is then a guess, never run."""
+        return bool(self.about.get("identity", {}).get(NO_START))
 
     def name(self, index: int) -> str:
         return constraint_name(self.names, index)
@@ -176,7 +182,8 @@ class Problem:
         return bool(((points >= self.lower) & (points <= self.upper)).all())
 
     def is_start(self, point: Array) -> bool:
-        return np.array_equal(point, self.x0)
+        """Is it the point that is safe by assumption?"""
+        return not self.planned and np.array_equal(point, self.x0)
 
     def check_size(self, m: int) -> None:
         """Raise ValueError if this problem cannot have m constraints."""

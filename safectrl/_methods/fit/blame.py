@@ -1,6 +1,7 @@
 """Which entry of a data sheet the margins of a trial are most for."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,9 +29,18 @@ def logs_of(sheet: SheetCertificate, trajectories: Iterable[Trajectory | None]) 
     ]
 
 
-def at_best_fit(sheet: SheetCertificate) -> tuple[Equations, Array]:
-    """The sheet's equations, and the values of their parameters that fit best."""
-    equations = Equations(sheet.system, sheet.task, sheet.tolerances)
+def at_best_fit(
+    sheet: SheetCertificate, ranges: Mapping[str, tuple[float, float]] | None = None
+) -> tuple[Equations, Array]:
+    """The sheet's equations, and the values of their parameters that fit best. The ranges are
+    the stated ones, or these."""
+    system = sheet.system
+    assert system.sheet is not None
+    if ranges:
+        system = replace(
+            system, sheet=replace(system.sheet, ranges=np.transpose([*ranges.values()]))
+        )
+    equations = Equations(system, sheet.task, sheet.tolerances)
     return equations, equations.values(sheet.coordinates.values(sheet.best.centre))
 
 
@@ -40,7 +50,9 @@ class Blame:
 
     def __init__(self, sheet: SheetCertificate, logs: list[Drive], point: Array) -> None:
         self._sheet, self._logs = sheet, logs[-LATEST:]
-        self._equations, self._values = equations, values = at_best_fit(sheet)
+        self._equations, self._values = equations, values = at_best_fit(
+            sheet, sheet.learnt.ranges[0]
+        )
         feedback = sheet.motion(sheet.best.regime).feedback
         self.trial: Linear = equations.linearised(values, sheet.drive(point), feedback)
 
@@ -49,10 +61,10 @@ class Blame:
         `holder` says so in a sentence, or is empty."""
         equations, values, trial = self._equations, self._values, self.trial
         logs = [equations.linearised(values, log) for log in self._logs]
-        if not logs or not all(one.finite for one in (*logs, trial)):
+        if not all(one.finite for one in (*logs, trial)):
             return {"holder": ""}
         report("Finding what holds the cost back")
-        closest = Programs(equations, values, logs).widened([])
+        closest = Programs(equations, values, logs).widened([]) if logs else None
         slack = SLACK + 2 * closest.unexplained if closest else SLACK
         programs, shares = Programs(equations, values, [*logs, trial]), 0 * equations.stated
         for slopes in self._priced(prices):

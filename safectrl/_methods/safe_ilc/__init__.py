@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safectrl._core import saved
+from safectrl._core.arrays import Array
 from safectrl._core.endings import Ending, Reason
 from safectrl._core.result import Status
 from safectrl._core.sample import Sample
 from safectrl._methods.base import Batch, Brief, Method, Steps
 from safectrl._methods.safe_ilc import from_data_sheet
+from safectrl._methods.safe_ilc.first_trial import first_trial
 from safectrl._methods.safe_ilc.quadratic import Programs
 from safectrl._methods.safe_ilc.search import Outcome, Search
 from safectrl._methods.safe_ilc.stop_causes import (
@@ -64,6 +66,9 @@ class SafeIlc(Method):
             )
         if structure.controls is None:
             raise ValueError("method 'safe-ilc' cannot search over a Policy; use 'safe-sqp'")
+
+    def first_trial(self, brief: Brief) -> Array | Ending:
+        return first_trial(brief, brief.sheet) if brief.sheet else super().first_trial(brief)
 
     def search(self, brief: Brief) -> Steps[Ending]:
         if brief.sheet is not None:

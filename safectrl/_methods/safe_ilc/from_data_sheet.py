@@ -107,10 +107,6 @@ class Planner:
             best.constraints[: sheet.declared], (0, bounds.size - sheet.declared), constant_values=1
         )
         self._clearance = CLEARANCE * (np.abs(bounds) + np.abs(values))
-        ends = {(*row[:3],): row[3] for row in sheet.task.rows}
-        self._widths = np.array(
-            [ends.get((k, i, 1), np.inf) - ends.get((k, i, -1), -np.inf) for k, i, _ in ends]
-        )
         self._kept = np.isin(np.arange(bounds.size), brief.implied) & (sheet.controls.gain is None)
 
     def propose(self) -> Proposal:
@@ -141,7 +137,9 @@ class Planner:
                 break
             # The next plan's proof needs a little more or less. Margins that are cheap are doubled.
             share = np.clip(slight / (plan.prices @ np.abs(needed) + 1e-300) / 2, SPARE, 1)
-            left = np.maximum(self._widths / 2 - needed, 0)  # a margin must leave its limit open
+            left = np.maximum(
+                self._sheet.widths / 2 - needed, 0
+            )  # a margin must leave its limit open
             wanted = needed + np.minimum(share * np.abs(needed), left / 4) + self._clearance
             # The first proof is of the boldest plan. After that, a margin that was too small stays.
             if round_ and not band.proved:
