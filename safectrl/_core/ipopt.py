@@ -11,3 +11,10 @@ QUIET_IPOPT: dict[str, Any] = {
     "ipopt.sb": "yes",
     "ipopt.bound_relax_factor": 0.0,
 }
+# For the equations of a long trial. With its own scaling and ordering, MUMPS loses the pivots of a
+# chain of states, and IPOPT then takes a hundred slow iterations in place of ten.
+STAGED_IPOPT = QUIET_IPOPT | {
+    "ipopt.mumps_permuting_scaling": 0,
+    "ipopt.mumps_scaling": 0,
+    "ipopt.mumps_pivot_order": 5,  # nested dissection
+}

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
-from safectrl._core.ipopt import QUIET_IPOPT
+from safectrl._core.ipopt import STAGED_IPOPT
 from safectrl._methods.safe_ilc.anchor import Anchor
 from safectrl._proofs.data_sheet import SheetCertificate
 from safectrl._proofs.enclosure.pieces import Pieces
@@ -22,7 +22,8 @@ from safectrl._proofs.enclosure.sketch import Sketch
 NODES = np.array([1 / 3, 1.0])  # as shares of a piece
 SLOPES = np.array([[-2.0, 1.5, 0.5], [2.0, -4.5, 2.5]])  # there, from the start and the nodes
 NEWTON_STEPS, TOLERANCE = 10, 1e-7
-IPOPT = QUIET_IPOPT | {
+FAINTEST = 1e-11  # of the largest move of a state, for one that the inputs have hardly reached
+IPOPT = STAGED_IPOPT | {
     "ipopt.tol": TOLERANCE,
     "ipopt.acceptable_tol": 1e-5,
     "ipopt.acceptable_iter": 5,
@@ -59,6 +60,7 @@ class Program:
         self._pieces = pieces = Pieces(motion, best, sheet.drive(near), sketch.mesh)
         moves, sizes = np.ptp(sketch.values, axis=(0, 1)), np.abs(sketch.values).max(axis=(0, 1))
         self._scale = np.where(moves > 1e-6 * sizes, moves, np.maximum(sizes, 1.0))
+        self._scale = np.maximum(self._scale, FAINTEST * moves.max())
         step, limit, sign, _ = np.reshape(sheet.task.rows, (-1, 4)).T
         self._places = tuple(np.array([sign > 0, step, limit], dtype=np.intp))  # of each constraint
         self._shape = 2, sheet.task.horizon, len(sheet.task.limits)
