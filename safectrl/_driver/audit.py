@@ -234,6 +234,10 @@ class Audit:
         sentences += [STEPS_ONLY] if certified and log.problem.dt and guarantee == "steps" else []
         breaches = (Reason.UNSAFE_WITHDRAWN(id=id, what=what) for id, what in log.breaches.items())
         sentences += [one.message for one in breaches if one.message != ending.message]
+        sources = " and ".join(one["source"] for one in log.assumptions.lessons or [])
+        sentences += [f"The proofs rest on the logs of {sources} too."] * bool(
+            certified and sources
+        )
         sentences += on_withdrawals(log.withdrawals)
         # Ranges that were narrowed by a false data sheet need not hold the truth.
         learnt = None if log.knowledge.refuted else log.knowledge.learnt

@@ -97,7 +97,7 @@ def _draw_costs(axes: Any, history: History, optimum: float | None) -> None:
 
 
 def _draw_range(axes: Any, name: str, ranges: Array) -> None:
-    """`ranges` (1 + logs, 2) begins with the stated one."""
+    """`ranges` (1 + logs, 2) begins with the one before any log."""
     logs, (low, high) = np.arange(len(ranges)), ranges.T
     colours = ["grey", *["C2"] * (len(logs) - 1)]
     bars = axes.bar(logs, high - low, 0.6, low, color=colours, edgecolor=colours, linewidth=1)

@@ -26,6 +26,11 @@ def premises(dossier: Dossier) -> Iterator[str]:
         yield "Nothing bounds how wrong the model can be, so no trial can be proved safe."
     if signals and stated.tolerances:
         yield "The rig obeys the declared equations, with each parameter in its stated range below."
+        for lesson in stated.lessons or []:
+            yield (
+                f"The logs of {lesson['source']} are of this machine, and all that was assumed for "
+                "them was true. No parameter has changed since, unless its range was restated."
+            )
         yield from _sheet_errors(dossier.mismatch, signals)
         yield from _sensors(stated.tolerances, signals.sensors, stated.confidence)
         yield from _starts(stated.tolerances.start, signals, "the declared start")

@@ -14,6 +14,7 @@ from safectrl._methods.fit.programs import Programs
 from safectrl._proofs.data_sheet import SheetCertificate
 from safectrl._proofs.enclosure.motion import Drive
 
+Ranges = Mapping[str, tuple[float, float]]
 LATEST = 3  # logs that are read: the trials have settled by then, and earlier ones add little
 SLACK = 0.1  # of the noise, for what the linearisation misses
 
@@ -29,9 +30,7 @@ def logs_of(sheet: SheetCertificate, trajectories: Iterable[Trajectory | None]) 
     ]
 
 
-def at_best_fit(
-    sheet: SheetCertificate, ranges: Mapping[str, tuple[float, float]] | None = None
-) -> tuple[Equations, Array]:
+def at_best_fit(sheet: SheetCertificate, ranges: Ranges | None = None) -> tuple[Equations, Array]:
     """The sheet's equations, and the values of their parameters that fit best. The ranges are
     the stated ones, or these."""
     system = sheet.system
