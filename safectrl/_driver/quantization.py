@@ -54,8 +54,8 @@ class Quantization:
             new = change > rounding
             self._least_change[new] = np.minimum(self._least_change, change)[new]
             self._last, changed = values, changed | new
-            rows = np.flatnonzero(new & self._fits.any(axis=1))
-            self._fit(rows, change[rows, None], rounding[rows, None])
+            if (rows := np.flatnonzero(new & self._fits.any(axis=1))).size:
+                self._fit(rows, change[rows, None], rounding[rows, None])
         rows = np.flatnonzero(changed & self._fits.any(axis=1))
         self.changes += changed
         if telling:  # once a batch, since the probes of a linear plant give related changes

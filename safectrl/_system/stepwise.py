@@ -1,7 +1,9 @@
 """A CasADi function for each step of a horizon, evaluated in NumPy."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -23,11 +25,19 @@ def derived(functions: Sequence[Any], derive: Derive) -> list[Any]:
 
 def evaluate(function: Any, *arguments: Array) -> list[Array]:
     """The outputs, flat. Going through CasADi's buffers is several times faster than a call."""
-    inputs = [np.ascontiguousarray(value, dtype=np.float64) for value in arguments]
-    outputs = [np.empty(function.numel_out(index)) for index in range(function.n_out())]
-    _buffer, run = _bound(function, inputs, outputs)
-    run()
-    return outputs
+    if (call := _BOUND.calls.get(function)) is None:
+        call = _BOUND.calls[function] = Call(function, 1)
+    return [output.flatten() for output in call(*map(np.ravel, arguments))]
+
+
+class _Bound(threading.local):
+    """Binding a buffer costs more than most evaluations, and no two threads can share one."""
+
+    def __init__(self) -> None:
+        self.calls: WeakKeyDictionary[Any, Call] = WeakKeyDictionary()
+
+
+_BOUND = _Bound()
 
 
 class Stepwise:
@@ -68,20 +78,15 @@ class Call:
             np.empty((count, *function.size_out(i)[::-1])) for i in range(function.n_out())
         ]
         mapped = function if count == 1 else function.map(count)
-        self._buffer, self._evaluate = _bound(mapped, self._inputs, self.outputs)
+        self._buffer, self._evaluate = mapped.buffer()  # which works while the buffer is kept
+        bindings = (self._buffer.set_arg, self._inputs), (self._buffer.set_res, self.outputs)
+        for bind, arrays in bindings:
+            for index, array in enumerate(arrays):
+                if array.size:
+                    bind(index, array.data)
 
     def __call__(self, *arguments: Array | float) -> list[Array]:
         for array, argument in zip(self._inputs, arguments, strict=True):
             array[...] = argument
         self._evaluate()
         return self.outputs
-
-
-def _bound(function: Any, inputs: list[Array], outputs: list[Array]) -> tuple[Any, Any]:
-    """A buffer on these arrays, and what evaluates it for as long as the buffer is kept."""
-    buffer, run = function.buffer()
-    for bind, arrays in (buffer.set_arg, inputs), (buffer.set_res, outputs):
-        for index, array in enumerate(arrays):
-            if array.size:
-                bind(index, array.data)
-    return buffer, run

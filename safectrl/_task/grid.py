@@ -45,6 +45,8 @@ class Grid:
 
     def holds(self, point: Array) -> bool:
         """Is `point` on the stated grid? One from before the grid was stated may not be."""
+        if not (self.single or self.step.any()):
+            return bool(((self.lower <= point) & (point <= self.upper)).all())
         single = float(np.finfo(np.float32).eps) * np.abs(point) * (self.step > 0)
         allowed = 2 * leeway(point, self.step) + single
         return bool((np.abs(self.snap(point) - point) <= allowed).all())
