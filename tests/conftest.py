@@ -1,3 +1,4 @@
+import gc
 from io import BytesIO
 from pathlib import Path
 
@@ -5,8 +6,23 @@ import pytest
 from hypothesis import settings
 from matplotlib.figure import Figure
 
+from safectrl._driver import journal
+
 settings.register_profile("seeded", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # at the default of 700, collecting takes a twentieth of the suite's time
+
+
+def pytest_collection_finish():
+    gc.freeze()  # modules and tests live to the end, so no collection need look at them
+
+
+@pytest.fixture(autouse=True, scope="session")
+def synchronous():
+    """The journal's own setting. Only a power cut would show that the tests do not wait for the
+    disk: a process that is killed loses nothing by it."""
+    own, journal.SYNCHRONOUS = journal.SYNCHRONOUS, "OFF"
+    return own
 
 
 @pytest.fixture(autouse=True)

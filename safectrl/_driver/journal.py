@@ -20,6 +20,7 @@ from safectrl._driver.records import Contents as Contents
 from safectrl._task.problem import Problem
 
 RETRY, PATIENCE = 0.25, 10.0  # seconds: between tries at a locked file, and until that is reported
+SYNCHRONOUS = "EXTRA"  # a write outlasts a power cut
 LOG = logging.getLogger("safectrl")
 
 
@@ -79,7 +80,7 @@ class Journal:
         """Wait for as long as a reader holds the file, since a rollout is at stake."""
         for attempt in count(1):
             try:
-                db.execute("PRAGMA synchronous = EXTRA")
+                db.execute(f"PRAGMA synchronous = {SYNCHRONOUS}")
                 db.execute("PRAGMA fullfsync = ON")  # on macOS, fsync leaves data in the drive
                 db.execute("BEGIN EXCLUSIVE")
                 return

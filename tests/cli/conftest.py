@@ -40,6 +40,24 @@ def cli(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.fixture(scope="module")
+def prepared(tmp_path_factory):
+    """Takes some `steps` once in a module. Later tests get a copy of the files that they left."""
+    kept, first = tmp_path_factory.mktemp("prepared"), {}
+
+    def prepare(steps, *arguments):
+        here, copy = json.dumps(str(Path.cwd()))[1:-1], kept / steps.__name__
+        if copy not in first:
+            steps(*arguments)
+            first[shutil.copytree(".", copy)] = here
+            return
+        shutil.copytree(copy, ".", dirs_exist_ok=True)
+        for settings in Path().glob("*/rig.json"):  # which names the plant's file in full
+            settings.write_text(settings.read_text().replace(first[copy], here))
+
+    return prepare
+
+
 @pytest.fixture
 def edit():
     """Replaces text in a file, and gives the number of its line."""

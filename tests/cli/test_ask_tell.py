@@ -18,12 +18,16 @@ def rig(cli):
     return Servo()
 
 
-@pytest.fixture
-def rows(cli, rig):
-    """What trial 1 measures. Trial 0 is told, from first.csv."""
+def second_trial(cli, rig):
     cli(ASK)
     write_log("first.csv", rig.run_file("bench/trials/trial-0.csv"))
     assert cli("tell bench 0 first.csv").status == cli(ASK).status == 0
+
+
+@pytest.fixture
+def rows(cli, rig, prepared):
+    """What trial 1 measures. Trial 0 is told, from first.csv."""
+    prepared(second_trial, cli, rig)
     return rig.run_file("bench/trials/trial-1.csv")
 
 
@@ -45,7 +49,9 @@ def test_from_the_first_ask_to_the_last_show(cli, rig):
 
 
 @pytest.mark.rendered
-def test_asking_twice_gives_the_same_trial_and_its_tube_holds(cli, rows, drawn):
+def test_asking_twice_gives_the_same_trial_and_its_tube_holds(cli, rig, drawn):
+    second_trial(cli, rig)
+    rows = rig.run_file("bench/trials/trial-1.csv")
     before = Path("bench/trials/trial-1.csv").read_bytes()
     assert "Trial 1: bench/trials/trial-1.csv (proved safe" in cli(ASK).out
     assert Path("bench/trials/trial-1.csv").read_bytes() == before

@@ -17,14 +17,18 @@ ASK = "ask servo.py --out bench"
 HEADER = "time,position,speed"
 
 
-@pytest.fixture
-def rows(cli):
-    """What trial 1 measures, once trial 0 is told."""
+def second_trial(cli):
     Path("servo.py").write_text(DECLARATION)
     cli(f"{ASK} --state-noise 0.001")
     write_log("first.csv", Servo().run_file("bench/trials/trial-0.csv"))
     cli("tell bench 0 first.csv")
     assert "proved safe from the stated bounds, at the steps only" in cli(ASK).out
+
+
+@pytest.fixture
+def rows(cli, prepared):
+    """What trial 1 measures, once trial 0 is told."""
+    prepared(second_trial, cli)
     return Servo().run_file("bench/trials/trial-1.csv")
 
 

@@ -127,6 +127,13 @@ def test_a_point_is_on_disk_before_its_rollout_and_its_values_before_the_next(jo
     assert counts == [(1, told) for told in range(result.nfev)]
 
 
+def test_every_write_waits_for_the_disk(journal, monkeypatch, synchronous):
+    monkeypatch.setattr("safectrl._driver.journal.SYNCHRONOUS", synchronous)
+    assert minimize(disc, journal=journal, max_evals=4, **DISC).certified
+    with closing(Journal(journal, problem=None)) as writer, writer.transaction() as db:
+        assert db.execute("PRAGMA synchronous").fetchone() == (3,)  # EXTRA
+
+
 @pytest.mark.parametrize("lipschitz", [2.0, 0.9], ids=["true", "refuted"])
 def test_no_kill_leaves_a_claim_that_a_resume_takes_back(journal, monkeypatch, lipschitz):
     """A copy of the journal after each write is all that a kill can leave."""
