@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from scipy.optimize import Bounds, minimize
+import scipy
 
 from safectrl._baselines.counting import Counted, OutOfBudget
 from safectrl._core.arrays import Array
@@ -22,11 +22,11 @@ def run_scipy(name: str, oracle: Counted, x0: Array, lower: Array, upper: Array)
     oracle(x0)  # COBYQA moves a start that is near a bound
     try:
         with warnings.catch_warnings(action="ignore"):
-            result = minimize(
+            result = scipy.optimize.minimize(
                 lambda x: oracle(x)[0],
                 x0,
                 method=name,
-                bounds=Bounds(lower, upper),
+                bounds=scipy.optimize.Bounds(lower, upper),
                 constraints={"type": "ineq", "fun": lambda x: -oracle(x)[1]},
                 options=SCIPY_METHODS[name] | limits,
             )

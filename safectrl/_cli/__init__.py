@@ -1,6 +1,7 @@
 """The `safectrl` command. Each subcommand is a module with `add_arguments` and `main`."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -41,6 +42,8 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 the run failed or sampled an unsafe point, 2 bad input."""
+    if argv is None:  # the process is ours: spare each collection the modules, and so its exit
+        gc.freeze()
     escape_what_cannot_be_encoded()
     args = _parser().parse_args(argv)
     try:

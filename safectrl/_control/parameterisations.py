@@ -6,8 +6,8 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline
 from scipy.linalg import solve_discrete_are
 
 from safectrl._core.arrays import Array, as_count, as_vector
@@ -91,7 +91,8 @@ def knot_weights(knots: Knots, horizon: int) -> Array:
         return np.eye(knots.count)[steps * knots.count // horizon]
     degree = min(3, knots.count - 1)
     breaks = np.pad(np.linspace(0, 1, knots.count - degree + 1), degree, mode="edge")
-    return np.asarray(BSpline.design_matrix(np.linspace(0, 1, horizon), breaks, degree).toarray())
+    basis = scipy.interpolate.BSpline.design_matrix(np.linspace(0, 1, horizon), breaks, degree)
+    return np.asarray(basis.toarray())
 
 
 def lqr_gain(model: Model, u: Array) -> Array:

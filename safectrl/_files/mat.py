@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from scipy.io import loadmat
+import scipy
 
 from safectrl._files.hdf import hdf_variables
 from safectrl._files.series import MAX_UNPACKED
@@ -68,7 +68,7 @@ def _loaded(name: str, file: bytes) -> Any:
         if _headed(file, LEVEL_5):
             _check_types(*next(_elements(memoryview(file)[HEADER:], _order(file))), _order(file))
         with warnings.catch_warnings(action="error"):
-            return _plain(loadmat(io.BytesIO(file))[name])
+            return _plain(scipy.io.loadmat(io.BytesIO(file))[name])
     except Exception:  # A damaged file raises anything from zlib.error to TypeError.
         return Opaque(f"{UNREAD}: damaged")
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from scipy.linalg import solve_triangular
-from scipy.spatial.distance import cdist
 
 from safectrl._core.arrays import Array, ratio
 from safectrl._core.sample import Sample
@@ -139,7 +139,9 @@ class Swarm:
         safe = (mean[:, 1:] + self.beta * spread[:, None] < 0).all(axis=1)
         near = (np.abs(points - self.brief.start.x) <= FARTHEST * self.model.size).all(axis=1)
         if np.isfinite(longest := self.brief.max_step).any():
-            distances = cdist(points / longest, self.model.points / longest, "chebyshev")
+            distances = scipy.spatial.distance.cdist(
+                points / longest, self.model.points / longest, "chebyshev"
+            )
             near &= distances.min(axis=1) <= 1
         # On a grid the next point along has to be allowed, however little is known of it.
         best = self.model.best

@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import DOP853, LSODA
+import scipy
 
 from safectrl._core.arrays import Array, Mask
 from safectrl._plants.friction import settle, while_stuck, without_signs
@@ -117,10 +117,10 @@ class Flow:
         accuracy = {"rtol": TOLERANCE, "atol": TOLERANCE * size}
         solver, steps, event = None, 0, False
         if np.isfinite(x + rate(t, x)).all():
-            solver = DOP853(rate, t, x, end, first_step=end - t, **accuracy)
+            solver = scipy.integrate.DOP853(rate, t, x, end, first_step=end - t, **accuracy)
         while t < end and not event:
             if (steps := steps + 1) == EXPLICIT_STEPS:
-                solver = LSODA(rate, t, x, end, **accuracy)
+                solver = scipy.integrate.LSODA(rate, t, x, end, **accuracy)
             if solver is None or solver.step() or solver.t <= t or not np.isfinite(solver.y).all():
                 x, t, passage.highest = x * np.nan, end, passage.highest * np.nan
                 break

@@ -180,6 +180,9 @@ def test_too_large_a_jacobian_is_refused_after_one_rollout():
     assert watched.calls == 1
 
 
-def test_importing_loads_neither_matplotlib_nor_an_extra():
-    code = "import sys, safectrl; print({'matplotlib', 'sklearn', 'dask'} & set(sys.modules))"
+def test_importing_loads_neither_matplotlib_nor_an_extra_nor_all_of_scipy():
+    """After `import scipy`, a subpackage such as `scipy.optimize` is loaded on its first use."""
+    rare = {f"scipy.{name}" for name in ("integrate", "interpolate", "optimize", "spatial")}
+    rare |= {"matplotlib", "sklearn", "dask"}
+    code = f"import sys, safectrl; print({rare} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -6,8 +6,8 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.optimize import OptimizeResult, linprog
 
 from safectrl._core.arrays import Array
 from safectrl._methods.fit.linear import SHORTEST, SIGN, Equations, Linear
@@ -177,12 +177,12 @@ class Programs:
         height, width = self._matrix.shape
         matrix = sparse.hstack([self._matrix, sparse.csc_matrix((height, costs.size - width))])
         if not all(np.isfinite(part).all() for part in (costs, matrix.data, self._sides)):
-            return OptimizeResult(success=False)  # a path that overflowed
+            return scipy.optimize.OptimizeResult(success=False)  # a path that overflowed
         if height > MOST_FOR_SIMPLEX and not vertex and ca.has_conic("piqp"):
             answer = _by_interior_point(costs, bounds, matrix, self._sides, rows, most)
             if answer.success or rows is None:  # with no rows to give way, it may be infeasible
                 return answer
-        return linprog(costs, rows, most, matrix, self._sides, bounds)
+        return scipy.optimize.linprog(costs, rows, most, matrix, self._sides, bounds)
 
     def _scale(self, n: int) -> Array:
         """The unit of each entry of a z, which a feedback makes longer."""
@@ -232,7 +232,9 @@ def _by_interior_point(
     solver = ca.conic("program", "piqp", shapes, options)
     x = solver(g=costs, a=a, lba=lows, uba=highs, lbx=bounds[:, 0], ubx=bounds[:, 1])["x"]
     x = x.full().ravel()
-    return OptimizeResult(success=solver.stats()["success"], x=np.where(np.abs(x) < NIL, 0, x))
+    return scipy.optimize.OptimizeResult(
+        success=solver.stats()["success"], x=np.where(np.abs(x) < NIL, 0, x)
+    )
 
 
 def _placed(rows: Array, blocks: Any, width: int) -> Any:

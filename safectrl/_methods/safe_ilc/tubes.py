@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from safectrl._core.arrays import Array, Mask, ratio
 from safectrl._core.sample import Sample
@@ -219,7 +219,7 @@ class EstimatedGuard(UnprovedGuard):
         self._learnt = self._learnt_doubt(np.dstack([item.planned[:-1] for item in evidence[-3:]]))
         self.doubt = self._doubt(2 * self._sizes[-1])
 
-        reach = maximum_filter1d(self._effects(jumps), 1 + len(jumps) // 10, axis=0)
+        reach = scipy.ndimage.maximum_filter1d(self._effects(jumps), 1 + len(jumps) // 10, axis=0)
         self._jumps = JUMP_MARGIN * caution * self._at_rows(reach + SHARED * reach.mean(axis=0))
         floor = np.minimum(noise + self._jumps.max(axis=1), -MOST_FLOOR * here.values)
         self._floor = np.maximum(floor, noise)

@@ -6,7 +6,7 @@ These are estimates, which steer. The proved tube bounds the same things for its
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from safectrl._core.arrays import Array
 from safectrl._methods.safe_ilc.filtering import STRETCHES
@@ -50,7 +50,7 @@ class Variation:
         """A move's `misses` (steps, outputs) beside the noise: at each step, and over stretches."""
         stretch = max(len(misses) // STRETCHES, 1)
         noise = [self.scatter(old, new, RARE / np.sqrt(n)) + self.true for n in (1, stretch)]
-        both = [misses, uniform_filter1d(misses, stretch, axis=0, mode="constant")]
+        both = [misses, scipy.ndimage.uniform_filter1d(misses, stretch, axis=0, mode="constant")]
         return Forecast(planned, np.array(both), np.array(noise))
 
     @cached_property

@@ -6,7 +6,7 @@ Equation numbers refer to docs/safe-sqp.md.
 from itertools import product
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from safectrl._core.arrays import Array, Mask
 from safectrl._core.endings import Ending, Reason
@@ -128,7 +128,7 @@ class Neighbourhood:
             (np.array([brief.lower, brief.upper]) - self.best.x) / self._unit, -PARTS, PARTS
         )
         size = np.abs(self._fit.change(np.eye(move.size))).max(axis=0) + np.finfo(float).tiny
-        found = minimize(
+        found = scipy.optimize.minimize(
             lambda rest: self._fit.change(whole(rest))[0, 0] / size[0],
             move[fine],
             method="SLSQP",

@@ -4,7 +4,7 @@ Equation numbers refer to docs/safe-sqp.md.
 """
 
 import numpy as np
-from scipy.spatial.distance import pdist
+import scipy
 
 from safectrl._core.arrays import Array, ratio
 
@@ -56,8 +56,8 @@ class LocalFit:
 
 def _steepest(moves: Array, changes: Array) -> Array:
     """The largest slope (k,) between any two samples, the point itself among them."""
-    apart = pdist(np.vstack([0 * moves[0], moves]))
-    rises = [pdist(np.append(0, column)[:, None]) for column in changes.T]
+    apart = scipy.spatial.distance.pdist(np.vstack([0 * moves[0], moves]))
+    rises = [scipy.spatial.distance.pdist(np.append(0, column)[:, None]) for column in changes.T]
     return np.asarray(ratio(rises, apart, 0.0).max(axis=1))
 
 

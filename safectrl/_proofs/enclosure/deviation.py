@@ -1,7 +1,7 @@
 """From the polynomials' defects to a bound on their error: guess, inflate and verify. [22]"""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from safectrl._core.arrays import Array
 from safectrl._proofs.enclosure.defects import Defects
@@ -173,7 +173,7 @@ def _range(form: Form, count: int) -> tuple[Array, Array]:
 
 def _inflated(guess: Array, errors: Array) -> Array:
     """A sign that turns unknown a span earlier than before must not spoil the guess."""
-    near = maximum_filter1d(np.where(errors < np.inf, errors, 0), 3, axis=0)
+    near = scipy.ndimage.maximum_filter1d(np.where(errors < np.inf, errors, 0), 3, axis=0)
     return np.asarray(np.maximum(guess, near) + 1e-100)
 
 
