@@ -40,9 +40,9 @@ def main() -> None:
     rows = []
     for name, make, *sizes in CASES:
         small, big = (on_every_core(one, [(make, size)])[0] for size in sizes)
-        rows.append([name, " to ".join(f"{n} × {steps}" for n, steps in sizes)])
-        rows[-1] += [f"{big[0]:.1f} ({big[0] / small[0]:.0f}×)"]
-        rows[-1] += [f"{big[1]:.0f} ({big[1] / small[1]:.0f}×)", f"{big[2]:.0%}"]
+        rows.append([name, " to ".join(f"{n} by {steps}" for n, steps in sizes)])
+        rows[-1] += [f"{big[0]:.1f} ({big[0] / small[0]:.0f}x)"]
+        rows[-1] += [f"{big[1]:.0f} ({big[1] / small[1]:.0f}x)", f"{big[2]:.0%}"]
         print(*rows[-1], flush=True)
-    header = ["Plant", "States × steps", "Seconds a trial", "Memory (MB)", "Cost saved"]
+    header = ["Plant", "States by steps", "Seconds a trial", "Memory (MB)", "Cost saved"]
     publish("size", table(header, rows))

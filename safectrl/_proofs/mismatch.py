@@ -19,6 +19,7 @@ from safectrl._task.problem import Problem
 REFUTATION_SHARE = 1e-6
 REFUTATION_ROUNDING = 1e-11
 REMEMBERED = 32  # predictions, so that the driver need not repeat the one that a method chose
+MOST_KEPT = 10_000_000  # entries of the large arrays among them, which leaves a large plant fewer
 
 
 class MismatchCertificate:
@@ -28,6 +29,9 @@ class MismatchCertificate:
         self.tube, self._problem = tube, problem
         self._baselines: dict[int, tuple[object, Baseline]] = {}
         self._predictions: dict[tuple[int, bytes], tuple[Baseline, Prediction]] = {}
+        model = tube.model
+        each = len(model.steps) * len(model.names) * 2 * (len(model.names) + 4 * model.substeps)
+        self._remembered = int(np.clip(MOST_KEPT // each, 4, REMEMBERED))
 
     @property
     def digest(self) -> str:
@@ -58,7 +62,8 @@ class MismatchCertificate:
             error = self.tube.sensors.bound(sample.repeats)
             baseline = self.tube.baseline(sample.trajectory, error, sample.precision)
             baseline = replace(baseline, next_start=sample.next_start)
-            _remember(self._baselines, sample.id, known := (sample.trajectory, baseline))
+            known = sample.trajectory, baseline
+        self._remember(self._baselines, sample.id, known)
         return known[1]
 
     def predict(self, origin: Sample, point: Array) -> Prediction:
@@ -66,9 +71,16 @@ class MismatchCertificate:
         known = self._predictions.get(key)
         if known is None or known[0] is not baseline:
             problem = self._problem
-            prediction = self.tube.predict(baseline, problem.embed(point), problem.implied)
-            _remember(self._predictions, key, known := (baseline, prediction))
+            known = baseline, self.tube.predict(baseline, problem.embed(point), problem.implied)
+        self._remember(self._predictions, key, known)
         return known[1]
+
+    def _remember(self, store: dict[Any, Any], key: object, value: object) -> None:
+        """What was used longest ago is forgotten."""
+        store.pop(key, None)
+        store[key] = value
+        if len(store) > self._remembered:
+            del store[next(iter(store))]
 
     def proves(self, origin: Sample, point: Array) -> bool:
         sound = self.covers(origin) and not self.refutation(origin)
@@ -174,9 +186,3 @@ def _culprit(misses: Array, moves: Array, step: int) -> int:
     """The state or input, of those that moved at this step, whose moves the misses follow best."""
     likeness = ratio(np.abs(misses @ moves), np.linalg.norm(moves, axis=0), 0.0)
     return int(np.where(moves[step] != 0, likeness, -1).argmax())
-
-
-def _remember(store: dict[Any, Any], key: object, value: object) -> None:
-    store[key] = value
-    if len(store) > REMEMBERED:
-        del store[next(iter(store))]

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
@@ -20,36 +20,18 @@ from safectrl._core.sample import DOUBLE_PRECISION
 from safectrl._core.trajectory import Trajectory
 from safectrl._proofs.intervals import IntervalFunction, for_slopes
 from safectrl._proofs.observer import Observer
+from safectrl._proofs.stages import OUTWARDS, AtStages, Stages, StepBound
 from safectrl._proofs.zonotope import radii
 from safectrl._system.mismatch import MismatchBounds
 from safectrl._system.model import Model
 from safectrl._system.sensors import Sensors
+from safectrl._system.sparsity import Pattern, jacobians
 from safectrl._system.stepwise import Stepwise, derived
 from safectrl._task.structure import InputMap
 
 PASSES = 5  # at guessing boxes that hold the errors which they imply
 INFLATION = 1.2  # of the errors of one pass, to give the boxes of the next
-OUTWARDS = 1 + 1e-9  # covers the rounding of the sums and products of bounds
 UNKNOWN = 1e100  # the error of a state that nothing bounds; times 0 it is 0, unlike infinity
-CHUNK = 2_000_000  # entries of the largest temporary array
-
-
-class StepBound(NamedTuple):
-    """For each step, e' = transition e + r with |r| <= growth |e| + forcing, where e is of z.
-
-    At its stages, the error of z is at most `stages` (steps, S, n + m, n + m + 1) times (|e|, 1).
-    """
-
-    transition: Array
-    growth: Array
-    forcing: Array
-    stages: Array
-
-    def at_stages(self, error: Array) -> Array:
-        return np.asarray(OUTWARDS * np.einsum("ksij,kj->ksi", self.stages, _with_one(error)))
-
-    def after(self, error: Array) -> Array:
-        return np.asarray(_times(np.abs(self.transition) + self.growth, error) + self.forcing)
 
 
 @dataclass(frozen=True)
@@ -142,10 +124,10 @@ class Tube:
             return Baseline(z, read, precision, centres, read[:-1, None], np.zeros_like(misses))
 
         def attempt(boxes: Array) -> tuple[Array, tuple[Array, Array]]:
-            slope, doubt, rest = self._dynamics.changes(centres, boxes)
-            step = self._through_stages(slope, doubt, _radius(self.mismatch.size) + rest)
+            forcing, stated = _radius(self.mismatch.size), np.zeros_like(self.mismatch.slope)
+            step, at_stages = self._through_stages(centres, boxes, stated, forcing)
             errors = read if mixing is None else self._observed(step, mixing, misses, read)
-            return step.at_stages(errors[:-1]), (errors, step.after(errors[:-1]))
+            return at_stages(errors[:-1]), (errors, step.after(errors[:-1]))
 
         with np.errstate(all="ignore"):
             spread, (errors, reach) = self._settle(attempt, np.zeros_like(centres))
@@ -169,8 +151,8 @@ class Tube:
             bound_step = self._step_bounder(baseline, deviations, moves)
 
             def attempt(boxes: Array) -> tuple[Array, Array]:
-                step = bound_step(boxes)
-                return step.at_stages(error[:-1]), step.after(error[:-1])
+                step, at_stages = bound_step(boxes)
+                return at_stages(error[:-1]), step.after(error[:-1])
 
             _, allowed = self._settle(attempt, np.zeros_like(moves))
             claimed = self.is_within(baseline) & self.is_within(other)
@@ -216,8 +198,9 @@ class Tube:
         )
         z, moves = baseline.z + deviations, walk(baseline.z[:-1], deviations[:-1])[2]
         ends = _ends(z, n)[:, None]  # what the limits see
-        normals = self._limits.slopes(ends, np.zeros_like(ends))[0][:, 0]
-        normals = np.nan_to_num(normals, posinf=0, neginf=0)
+        slopes = self._limits.slopes(ends, np.zeros_like(ends))[0][:, 0]
+        slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+        normals = self._limits.pattern.dense(slopes)
 
         # The input's error is gain e, and `jitter` from rounding and from the sensors' noise. [11]
         gain = np.zeros((self._width - n, n)) if self.controls.gain is None else self.controls.gain
@@ -232,19 +215,19 @@ class Tube:
         ]
 
         def attempt(boxes: Array) -> tuple[Array, tuple[StepBound, Array]]:
-            step = bound_step(boxes)
+            step, at_stages = bound_step(boxes)
             forcing = step.after(jitter[:-1])[..., None]
             reach = radii(step.transition @ to_z, outputs, step.growth, forcing, start)  # [12]
             reach = OUTWARDS * reach[..., 0]
             reach[:, : self._width] += jitter
-            return step.at_stages(reach[:-1, : self._width]), (step, reach)
+            return at_stages(reach[:-1, : self._width]), (step, reach)
 
         boxes, (step, reach) = self._settle(attempt, np.zeros_like(moves))
         reach = reach + 0 * boxes.max()  # no bound, if the boxes never held
         radius = reach[:, : self._width] + baseline.error
         along = reach[1:, self._width :] + _times(np.abs(normals[..., :n]), baseline.error[1:, :n])
         along += _times(np.abs(normals[..., n:]), radius[:-1, n:])
-        low, high = self._limits.values(ends, _ends(radius, n)[:, None], normals, along)  # [13]
+        low, high = self._limits.values(ends, _ends(radius, n)[:, None], slopes, along)  # [13]
 
         stages = np.concatenate([baseline.centres + moves, z[1:, None]], axis=1)[..., :n]
         boxes = np.concatenate([baseline.spread + boxes, radius[1:, None]], axis=1)[..., :n]
@@ -274,51 +257,31 @@ class Tube:
 
     def _step_bounder(
         self, baseline: Baseline, deviations: Array, moves: Array
-    ) -> Callable[[Array], StepBound]:
+    ) -> Callable[[Array], tuple[StepBound, AtStages]]:
         """The bound [10], given boxes that hold the errors at the stages, which lie `moves` off."""
         mismatch, centres = self.mismatch, baseline.centres + moves
-        unknown = _radius(mismatch.slope)
-        forcing = np.abs(moves) @ unknown.T + mismatch.varies  # [8]
+        stated = np.array([mismatch.slope.mean(axis=0), _radius(mismatch.slope)])
+        forcing = np.abs(moves) @ stated[1].T + mismatch.varies  # [8]
         forcing += self._dynamics.unevenness(baseline.centres, moves, baseline.spread)  # [9]
         size = np.abs(baseline.z).max(axis=0) + np.abs(deviations).max(axis=0)
         rounding = 2 * baseline.precision * (1 if self.model.dt is None else self.model.substeps)
 
-        def bound_step(boxes: Array) -> StepBound:
-            slope, doubt, rest = self._dynamics.changes(centres, baseline.spread + boxes)
-            slope = slope + mismatch.slope.mean(axis=0)
-            step = self._through_stages(slope, doubt + unknown, forcing + rest)
+        def bound_step(boxes: Array) -> tuple[StepBound, AtStages]:
+            step, at_stages = self._through_stages(
+                centres, baseline.spread + boxes, stated, forcing
+            )
             allowance = rounding * (np.abs(step.transition) @ size + size[: self._n])
-            return step._replace(forcing=step.forcing + allowance)
+            return step._replace(forcing=step.forcing + allowance), at_stages
 
         return bound_step
 
-    def _through_stages(self, slope: Array, doubt: Array, forcing: Array) -> StepBound:
-        """Steps, from stages whose error is slope e + r, with |r| <= doubt |e| + forcing. [10]"""
-        steps, count, n, width = slope.shape
-        forcing = np.broadcast_to(forcing, (steps, count, n))
-        if steps > 1 and steps * n * (width + count * n) > CHUNK:
-            parts = zip(*(np.array_split(x, 2) for x in (slope, doubt, forcing)), strict=True)
-            halves = [self._through_stages(*part) for part in parts]
-            return StepBound(*map(np.concatenate, zip(*halves, strict=True)))
-        # An error is a sum over e and each stage's r, which `weights` bound in terms of (|e|, 1).
-        unit = np.eye(width + count * n)
-        weights = np.zeros((steps, len(unit), width + 1))
-        weights[:, :width, :width] = np.eye(width)
-        stages: list[Array] = []
-
-        def rate(error: Array) -> Array:
-            s = len(stages)
-            own = slice(width + s * n, width + (s + 1) * n)
-            stages.append(np.concatenate([np.abs(error) @ weights, weights[:, n:width]], axis=1))
-            weights[:, own] = doubt[:, s] @ stages[s]
-            weights[:, own, -1] += forcing[:, s]
-            return np.asarray(
-                slope[:, s, :, :n] @ error + slope[:, s, :, n:] @ unit[n:width] + unit[own]
-            )
-
-        end = self._integrate(rate, np.broadcast_to(unit[:n], (steps, n, len(unit))))
-        rest = np.abs(end[..., width:]) @ weights[:, width:]
-        return StepBound(end[..., :width], rest[..., :-1], rest[..., -1], np.stack(stages, axis=1))
+    def _through_stages(
+        self, centres: Array, radii: Array, stated: Array, forcing: Array
+    ) -> tuple[StepBound, AtStages]:
+        """With f's slopes in these boxes, and the `stated` slope and doubt besides. [10]"""
+        slope, doubt, rest = self._dynamics.changes(centres, radii)
+        pattern = self._dynamics.pattern
+        return Stages(self.model, pattern, slope, doubt, stated, forcing + rest).carried()
 
     def _settle(self, attempt: Callable[[Array], tuple[Array, Any]], boxes: Array) -> Any:
         """Find boxes that hold the errors which `attempt` derives from them; NaN if none do.
@@ -339,37 +302,28 @@ class Tube:
         deviations, and its next state."""
         n, mismatch = self._n, self.mismatch
         z, deviation = ca.SX.sym("z", self._width), ca.SX.sym("deviation", self._width)
-        centres, moves = [], []
+        centres, moves, middle = [], [], ca.sparsify(ca.DM(mismatch.slope.mean(axis=0)))
 
         def rate(both: Any) -> Any:
             centres.append(ca.vertcat(both[:n], z[n:]))
             moves.append(ca.vertcat(both[n:], deviation[n:]))
             was, now = (dynamics(at[:n], at[n:]) for at in (centres[-1], centres[-1] + moves[-1]))
-            change = now - was + ca.sparsify(ca.DM(mismatch.slope.mean(axis=0))) @ moves[-1]
+            change = now - was + middle @ moves[-1]
             return ca.vertcat(was + mismatch.size.mean(axis=0), change)
 
-        end = self._integrate(rate, ca.vertcat(z[:n], deviation[:n]))
+        end = self.model.integrate(rate, ca.vertcat(z[:n], deviation[:n]))
         return [z, deviation], [end[n:], ca.horzcat(*centres).T, ca.horzcat(*moves).T, end[:n]]
-
-    def _integrate(self, rate: Callable[[Any], Any], x: Any) -> Any:
-        """One step of the plant, as its declaration takes it."""
-        if self.model.dt is None:
-            return rate(x)
-        h = self.model.dt / self.model.substeps
-        for _ in range(self.model.substeps):
-            first = rate(x)
-            second = rate(x + h / 2 * first)
-            third = rate(x + h / 2 * second)
-            x = x + h / 6 * (first + 2 * second + 2 * third + rate(x + h * third))
-        return x
 
 
 class _Bounded:
-    """Each step's function f(x, u), over boxes given as centres and radii (steps, boxes, n + m)."""
+    """Each step's function f(x, u), over boxes given as centres and radii (steps, boxes, n + m).
+
+    Its slopes are nonzeros of the `pattern`.
+    """
 
     def __init__(self, functions: Sequence[Any]) -> None:
         self._functions, self._values = functions, derived(functions, _of_one_vector)
-        self._jacobians = derived(self._values, _differentiate)
+        self._jacobians, self.pattern = jacobians(self._values)
         self._value, self._jacobian = map(IntervalFunction, (self._values, self._jacobians))
         everywhere = np.full((len(functions), 1, functions[0].nnz_in()), np.inf)
         self._everywhere = self._jacobian(-everywhere, everywhere)
@@ -379,10 +333,10 @@ class _Bounded:
         self.affine = bool(exact and np.isfinite(width).all() and not jumps)
 
     def slopes(self, centres: Array, radii: Array) -> tuple[Array, Array]:
-        """The middle and the radius (steps, boxes, f, n + m) of f's slopes within each box."""
+        """The middle and the radius (steps, boxes, nonzeros) of f's slopes within each box. If f
+        is affine, one box stands for all."""
         if self.affine:
-            shape = (*centres.shape[:2], *self._everywhere.low.shape[2:])
-            low, high = (np.broadcast_to(side, shape) for side in self._sides(self._everywhere))
+            low, high = self._sides(self._everywhere)
         else:
             box = _box(centres, radii)
             low, high = self._sides(self._jacobian(*box), self._value(*box))
@@ -391,28 +345,29 @@ class _Bounded:
     def changes(self, centres: Array, radii: Array) -> tuple[Array, Array, Array]:
         """`slopes`, and a rest (steps, boxes, f). An entry of f that is continuous but has no
         bound on its slopes, as a root at 0, gets none, and its range as the rest. [16]"""
-        slope, doubt = self.slopes(centres, radii)
-        steep = ~np.isfinite(slope + doubt).all(axis=3)
-        if not steep.any():
-            return slope, doubt, np.zeros(steep.shape)
+        (slope, doubt), pattern = self.slopes(centres, radii), self.pattern
+        if (finite := np.isfinite(slope + doubt)).all():
+            return slope, doubt, np.zeros((*centres.shape[:2], pattern.shape[0]))
         values = self._range(*_box(centres, radii))
         width = OUTWARDS * (values.high - values.low)[..., 0]
-        steep &= np.isfinite(width) & ~values.jumps[..., None]
-        slope, doubt = (np.where(steep[..., None], 0, part) for part in (slope, doubt))
+        steep = (pattern.sums(1.0 - finite) > 0) & np.isfinite(width) & ~values.jumps[..., None]
+        slope, doubt = (np.where(steep[..., pattern.rows], 0, part) for part in (slope, doubt))
         return slope, doubt, np.where(steep, width, 0)
 
     def unevenness(self, centres: Array, moves: Array, radii: Array) -> Array:
         """How far (steps, boxes, f) f(z + move) - f(z) varies as z leaves its box's centre. [9]"""
         here, there = self.changes(centres, radii), self.changes(centres + moves, radii)
-        bound = _times(np.abs(here[0] - there[0]) + here[1] + there[1], radii) + here[2] + there[2]
         if self.affine:  # to within rounding, and everywhere
-            return np.asarray(np.fmin(bound, _times(2 * here[1], np.abs(moves))))
+            doubt = self.pattern.dense(2 * here[1][:, 0]).mT
+            return np.asarray(np.fmin(radii @ doubt, np.abs(moves) @ doubt))
+        bound = self.pattern.times(np.abs(here[0] - there[0]) + here[1] + there[1], radii)
+        bound += here[2] + there[2]
         if (radii <= 2 * DOUBLE_PRECISION * np.abs(centres)).all():
             return bound
-        box = _box(centres + moves / 2, radii + np.abs(moves) / 2)
-        low, high = self._sides(self._hessian(*box), self._jacobian(*box), self._value(*box))
-        bends = np.maximum(-low, high).reshape(*radii.shape, -1, radii.shape[-1])
-        return np.asarray(np.fmin(bound, np.einsum("ksa,ksaib,ksb->ksi", radii, bends, abs(moves))))
+        box, (hessian, pattern) = _box(centres + moves / 2, radii + abs(moves) / 2), self._hessian
+        low, high = self._sides(hessian(*box), self._jacobian(*box), self._value(*box))
+        bends = pattern.times(np.maximum(-low, high), np.abs(moves))
+        return np.asarray(np.fmin(bound, self.pattern.times(bends, radii)))
 
     def values(
         self, centres: Array, radii: Array, normals: Array, along: Array
@@ -420,9 +375,8 @@ class _Bounded:
         """Lows and highs (steps, f) in one box a step, where |normals (z - centre)| <= `along`."""
         middle, whole = self._value(centres, centres), self._value(*_box(centres, radii))
         slope, doubt = self.slopes(centres, radii)
-        reach = OUTWARDS * (
-            along + _times(np.abs(slope[:, 0] - normals) + doubt[:, 0], radii[:, 0])
-        )
+        bent = self.pattern.times(np.abs(slope[:, 0] - normals) + doubt[:, 0], radii[:, 0])
+        reach = OUTWARDS * (along + bent)
         return (
             np.fmax(middle.low[:, 0, :, 0] - reach, whole.low[:, 0, :, 0]),
             np.fmin(middle.high[:, 0, :, 0] + reach, whole.high[:, 0, :, 0]),
@@ -434,8 +388,10 @@ class _Bounded:
         return IntervalFunction(derived(self._functions, _as_written))
 
     @cached_property
-    def _hessian(self) -> IntervalFunction:
-        return IntervalFunction(derived(self._jacobians, _differentiate))
+    def _hessian(self) -> tuple[IntervalFunction, Pattern]:
+        """With a row for each of the Jacobian's nonzeros."""
+        functions, pattern = jacobians(self._jacobians)
+        return IntervalFunction(functions), pattern
 
     @staticmethod
     def _sides(derivative: Any, *lower_orders: Any) -> tuple[Array, Array]:
@@ -443,8 +399,8 @@ class _Bounded:
         broken = np.zeros(derivative.jumps.shape, dtype=bool)
         for order in lower_orders:
             broken |= order.jumps | np.isnan(order.low + order.high).any(axis=(2, 3))
-        unknown = np.where(broken, np.nan, 0.0)[..., None, None]
-        return derivative.low + unknown, derivative.high + unknown
+        unknown = np.where(broken, np.nan, 0.0)[..., None]
+        return derivative.low[..., 0] + unknown, derivative.high[..., 0] + unknown
 
 
 def _of_one_vector(function: Any) -> tuple[list[Any], list[Any]]:
@@ -455,11 +411,6 @@ def _of_one_vector(function: Any) -> tuple[list[Any], list[Any]]:
 def _as_written(function: Any) -> tuple[list[Any], list[Any]]:
     z, n = ca.SX.sym("z", function.nnz_in()), function.nnz_in(0)
     return [z], [function(z[:n], z[n:])]
-
-
-def _differentiate(function: Any) -> tuple[list[Any], list[Any]]:
-    z = ca.SX.sym("z", function.nnz_in())
-    return [z], [ca.jacobian(ca.vec(function(z)), z)]
 
 
 def _box(centres: Array, radii: Array) -> tuple[Array, Array]:
@@ -481,7 +432,3 @@ def _radius(ranges: Array) -> Array:
 
 def _times(matrices: Array, vectors: Array) -> Array:
     return np.asarray((matrices @ vectors[..., None])[..., 0])
-
-
-def _with_one(vectors: Array) -> Array:
-    return np.pad(vectors, [(0, 0), (0, 1)], constant_values=1.0)

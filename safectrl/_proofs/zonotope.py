@@ -4,11 +4,14 @@ The set of errors is kept as generators, which the system turns exactly, with a 
 Putting it in a box at every step would blow up on anything that oscillates.
 """
 
+from math import isqrt
+
 import numpy as np
 
 from safectrl._core.arrays import Array
 
-WINDOW = 64  # steps whose generators are merged into one set of n, once they are that old
+WINDOW = 64  # sets of n generators that are merged into one, once they are that old
+AFFORDABLE = 2_000_000  # products in a step, up to which every step adds a set of its own
 FADED = 1e-9  # share of the whole set below which a generator is merged again
 
 
@@ -20,18 +23,32 @@ def radii(transition: Array, outputs: Array, growth: Array, forcing: Array, star
     """
     steps, n, q = growth.shape
     bounds, identity = np.empty((steps + 1, outputs.shape[1], start.shape[1])), np.eye(n)
-    room = n * (2 * WINDOW + steps // WINDOW + 2)
+    stride = min(-(-(n**3) * min(steps, 2 * WINDOW) // AFFORDABLE), isqrt(steps))
+    room = n * (min(2 * WINDOW, steps // stride) + steps // WINDOW + stride + 2)
     generators, weights = np.empty((room, n)), np.empty((room, start.shape[1]))
     generators[:n], weights[:n], merged, count = identity, start, 0, n
+    # Most outputs are multiples of one state, whose bound serves them all.
+    mixed = (np.count_nonzero(outputs, axis=2) > 1).any(axis=0)
+    plain, rows = np.abs(outputs), outputs[:, mixed]
+    # Where nothing can cancel, a box is exact.
+    positive = (transition >= 0).all() and ((rows >= 0).all(axis=2) | (rows <= 0).all(axis=2)).all()
     for k in range(steps + 1):
-        bounds[k] = np.abs(outputs[k] @ generators[:count].T) @ weights[:count]
+        bounds[k] = plain[k] @ (np.abs(generators[:count]).T @ weights[:count])
+        if rows.size:
+            bounds[k, mixed] = np.abs(rows[k] @ generators[:count].T) @ weights[:count]
         if k == steps:
             break
+        added = forcing[k] + growth[k] @ bounds[k, :q]
+        if positive:
+            weights[:n] = transition[k] @ weights[:n] + added
+            continue
         generators[:count] = generators[:count] @ transition[k].T
-        generators[count : count + n] = identity
-        weights[count : count + n] = forcing[k] + growth[k] @ bounds[k, :q]
+        if (k + 1) % stride == 0 and stride > 1:  # the latest sets go into the new one's box
+            latest = slice(count - (stride - 1) * n, count)
+            added, count = added + np.abs(generators[latest]).T @ weights[latest], latest.start
+        generators[count : count + n], weights[count : count + n] = identity, added
         count += n
-        if count - merged > 2 * WINDOW * n:
+        if count - merged > 2 * WINDOW * n and (k + 1) % stride == 0:
             fewer, lighter = _merge(generators[:count], weights[:count], merged)
             count = len(fewer)
             generators[:count], weights[:count], merged = fewer, lighter, count - (WINDOW + 1) * n

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
+from safectrl._system.sparsity import Pattern, jacobians
 from safectrl._system.stepwise import derived, evaluate
 
 MAX_STEPS, MAX_OPERATIONS = 5_000, 20_000_000
@@ -62,8 +63,21 @@ class Model:
     @cached_property
     def substep(self) -> Sequence[Any]:
         """With `dt`, `substep[k](x, u, h)` gives the state after one Runge-Kutta step of h seconds,
-        the rate of change at x, and its Jacobian by x."""
+        and the rate of change at x."""
         return derived(self.dynamics, _substep)
+
+    @cached_property
+    def rate_slopes(self) -> tuple[list[Any], Pattern]:
+        """For each step, the nonzeros of the dynamics' Jacobian by x; and their pattern."""
+        return jacobians(self.dynamics)
+
+    def integrate(self, rate: Callable[[Any], Any], x: Any) -> Any:
+        """One step from x, as the declaration takes it, with `rate` in place of the dynamics."""
+        if self.dt is None:
+            return rate(x)
+        for _ in range(self.substeps):
+            x = runge_kutta(rate, x, self.dt / self.substeps)
+        return x
 
     def is_small(self) -> bool:
         """Can CasADi differentiate the whole horizon at once, in less than minutes?"""
@@ -101,10 +115,13 @@ class Model:
         return cost, ca.vertcat(*constraints)
 
 
+def runge_kutta(rate: Callable[[Any], Any], x: Any, h: Any) -> Any:
+    first = rate(x)
+    second = rate(x + h / 2 * first)
+    third = rate(x + h / 2 * second)
+    return x + h / 6 * (first + 2 * second + 2 * third + rate(x + h * third))
+
+
 def _substep(dynamics: Any) -> tuple[list[Any], list[Any]]:
     x, u, h = (ca.SX.sym("z", size) for size in (dynamics.nnz_in(0), dynamics.nnz_in(1), 1))
-    first = dynamics(x, u)
-    second = dynamics(x + h / 2 * first, u)
-    third = dynamics(x + h / 2 * second, u)
-    after = x + h / 6 * (first + 2 * second + 2 * third + dynamics(x + h * third, u))
-    return [x, u, h], [after, first, ca.jacobian(first, x)]
+    return [x, u, h], [runge_kutta(lambda x: dynamics(x, u), x, h), dynamics(x, u)]

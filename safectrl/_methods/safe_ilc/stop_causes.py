@@ -1,6 +1,6 @@
 """Why a stated mismatch allows no further move, and which entry to change."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from safectrl._core.arrays import Array, ratio
 from safectrl._core.endings import Ending, Reason
+from safectrl._core.halving import best_of
 from safectrl._core.sample import Sample
 from safectrl._methods.safe_ilc.step import Outlook
 from safectrl._methods.safe_ilc.surrogate import Path
@@ -64,9 +65,9 @@ def why_no_start(
         return None
     if unstable:
         return unstable
-    entries = {name: bounded_steps(other) for name, other in _narrowed(tube.mismatch, 1e-3)}
-    if entries and entries[best := max(entries, key=entries.__getitem__)] > steps:
-        return Reason.TUBE_TOO_WIDE(entry=best)
+    entry, fewer = _to_narrow(tube.mismatch, 1e-3, lambda other: -bounded_steps(other))
+    if -fewer > steps:
+        return Reason.TUBE_TOO_WIDE(entry=entry)
     return Reason.TUBE_UNBOUNDED(step=steps)
 
 
@@ -109,24 +110,32 @@ def loosest_entry(certificate: MismatchCertificate, origin: Sample, outlook: Out
         shares = ratio((bounds.high - bounds.low)[rows.step, rows.limit], -origin.constraints, 0.0)
         return float(np.nan_to_num(shares, nan=np.inf).max(initial=0))
 
-    if entries := {name: crowding(other) for name, other in _narrowed(tube.mismatch, 0.5)}:
-        return Reason.MISMATCH_TOO_LOOSE(entry=min(entries, key=entries.__getitem__))
-    return Reason.TOO_CLOSE_TO_PROVE()
+    entry = _to_narrow(tube.mismatch, 0.5, crowding)[0]
+    return Reason.MISMATCH_TOO_LOOSE(entry=entry) if entry else Reason.TOO_CLOSE_TO_PROVE()
 
 
-def _narrowed(mismatch: MismatchBounds, share: float) -> Iterator[tuple[str, MismatchBounds]]:
-    """Each entry's name, and the mismatch in which it has only this `share` of its width."""
-    narrow = mismatch.widened(share)
-    for kind in ("slope", "size", "varies"):
-        stated: Array = getattr(mismatch, kind)
-        widths = stated if kind == "varies" else stated[1] - stated[0]
-        for index in np.argwhere(widths > 0):
-            changed: Any = {kind: stated.copy()}
+def _to_narrow(
+    mismatch: MismatchBounds, share: float, score: Callable[[MismatchBounds], float]
+) -> tuple[str, float]:
+    """The entry, if any, that gives a low `score` with only this `share` of its width; and that."""
+    narrow, kinds = mismatch.widened(share), ("slope", "size", "varies")
+    widths = np.ptp(mismatch.slope, axis=0), np.ptp(mismatch.size, axis=0), mismatch.varies
+    stated = [(kind, i) for kind, own in zip(kinds, widths, strict=True) for i in np.argwhere(own)]
+
+    def narrowed(entries: Sequence[tuple[str, Any]]) -> float:
+        changed: Any = {kind: getattr(mismatch, kind).copy() for kind in kinds}
+        for kind, index in entries:
             changed[kind][..., *index] = getattr(narrow, kind)[..., *index]
-            yield mismatch.entry(kind, *index), replace(mismatch, **changed)
+        return score(replace(mismatch, **changed))
+
+    if not stated:
+        return "", np.inf
+    (kind, index), least = best_of(stated, narrowed)
+    return mismatch.entry(kind, *index), least
 
 
 def _tube_of(
     certificate: MismatchCertificate, mismatch: MismatchBounds, origin: Sample, point: Array
 ) -> Prediction:
-    return certificate.with_mismatch(mismatch).predict(origin, point)
+    same = mismatch is certificate.tube.mismatch
+    return (certificate if same else certificate.with_mismatch(mismatch)).predict(origin, point)
