@@ -115,7 +115,7 @@ def _read(args: Namespace, fitting: Fitting, files: list[Path], skipped: list[Pa
         raise ValueError(f"give --begins-at a finite time once, or for each of {len(files)} logs")
     columns = parse_columns(args.column, [*sheet.sensors, *system.inputs])
     errors = sheet.read, fitting.tolerances.bound, fitting.jumps
-    reader = LogReader(sheet.sensors, system.inputs, system.dt, *errors, columns, args.hold)
+    reader = LogReader(sheet.sensors, system.inputs, fitting.plant.dt, *errors, columns, args.hold)
     read, absent = [], []
     for file, begins_at in zip(files, times * len(files), strict=False):
         report(f"Reading {file}")

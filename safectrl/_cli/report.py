@@ -12,6 +12,7 @@ from safectrl._cli.output import Output
 from safectrl._cli.rig_folder import RigSettings
 from safectrl._cli.trial_files import tell_unread_violations
 from safectrl._control.trials import Trials
+from safectrl._plants.linear import linear_of
 from safectrl._system.mismatch import Mismatch
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ def _dossier(folder: Path) -> "Dossier":
         return Dossier(run.title, run.contents, run.result, out)
     with settings.load_setup(settings.source_in(folder)) as setup, TemporaryDirectory() as copy:
         mismatch = (setup.plant.mismatch or Mismatch()) if setup.plant else None
+        linear = bool(setup.plant and linear_of(setup.plant))
         if out:
             for path in folder.glob(f"{stored.JOURNAL}*"):
                 if path.suffix != ".lock":
@@ -57,7 +59,7 @@ def _dossier(folder: Path) -> "Dossier":
                 out = [_next_trial(trials, id) for id in trials.experiment.out]
             run = stored.load(Path(copy))
     title = f"{Path(settings.plant).name} by {run.method}"
-    return Dossier(title, run.contents, run.result, out, mismatch)
+    return Dossier(title, run.contents, run.result, out, mismatch, linear)
 
 
 def _next_trial(trials: Trials, id: int) -> "NextTrial":

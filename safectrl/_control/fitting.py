@@ -17,6 +17,7 @@ from safectrl._methods.fit.linear import Equations
 from safectrl._methods.fit.widening import Explanation, Fitter, Logs, likeliest
 from safectrl._plants.declaration import system_of, task_of
 from safectrl._plants.gauges import Gauges
+from safectrl._plants.linear import seen_of
 from safectrl._plants.replay import begun_at, system_for
 from safectrl._proofs.carrying import taught
 from safectrl._proofs.enclosure import PRECISION
@@ -71,10 +72,11 @@ class Fitting:
             )
         self.plant, self.sheet, self._start = setup.plant, setup.sheet, start
         self.system, self.tolerances = system_of(self.plant), tolerances_of(given, setup)
+        named = [n for n in self.system.units if n in (*seen_of(self.plant), *self.system.inputs)]
         for name, value in start.items():
-            if name not in self.system.units or not np.isfinite(value):
+            if name not in named or not np.isfinite(value):
                 raise ValueError(
-                    f"--initial-state takes a number for any of {', '.join(self.system.units)}; "
+                    f"--initial-state takes a number for any of {', '.join(named)}; "
                     f"got {name}={value:g}"
                 )
         self.basis = Basis.of(self.system, self.tolerances)
@@ -141,6 +143,11 @@ class Fitting:
         """A log that begins elsewhere says nothing of what its first row does not read."""
         sheet, states, first = self.sheet, [*system.states], log.readings[0]
         start, tolerance = dict(self._start), tolerances.start.copy()
+        if states != [*seen_of(self.plant)]:
+            raise ValueError(
+                f"{fault}. A linear plant's log must begin at rest, with its outputs at 0. Check "
+                "--begins-at, the units, any offset and --state-noise."
+            )
         errors = tolerances.bound + log.timing + PRECISION * np.fmax.reduce(np.abs(log.readings))
         for sensor, state in enumerate(sheet.plain):
             if state is not None and np.isfinite(first[sensor]):
@@ -183,7 +190,7 @@ class Fitting:
         least, bounded = of_bounded(found), None
         for one in least:
             values, needed = one.values, dict(zip(one.entries, one.widenings, strict=True))
-            stated = zip(equations.states, equations.bounded, self.sheet.bounded, strict=True)
+            stated = zip(equations.disturbed, equations.bounded, equations.bounds, strict=True)
             bounded = {name: needed[i].needed if i in needed else float(b) for name, i, b in stated}
             bounded = {name: size for name, size in bounded.items() if size}
         others = [one for one in likeliest(found) if one.entries not in [b.entries for b in least]]

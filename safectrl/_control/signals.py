@@ -1,13 +1,12 @@
 """Names, units and limits of a plant as plain data, for plots and for the journal."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
 
-from safectrl._control.margins import unit_of
 from safectrl._core.arrays import Array
 from safectrl._plants.declaration import Plant, system_of, task_of
 from safectrl._plants.linear import seen_of
@@ -54,7 +53,7 @@ class Signals:
             system, task = system_of(plant), task_of(plant)
             shown = {name: unit for name, unit in system.states.items() if name in seen_of(plant)}
             states, inputs = (_named(task, n, setup.horizon) for n in (shown, system.inputs))
-            paths = _paths(plant, setup.horizon)
+            paths = [*_outputs(plant, setup.horizon), *_paths(plant, setup.horizon)]
             if system.sheet is None:
                 return cls(states, inputs, paths, plant.dt)
             limits = [limit.name for limit in task.limits]
@@ -85,10 +84,28 @@ def _paths(plant: Plant, horizon: int) -> list[Signal]:
     return [
         Signal(
             limit.name,
-            limit.unit or unit_of(plant, limit.name),
+            limit.unit,
             task_of(plant).bands[number][:, :horizon].tolist(),
             [(row.step, index, row.sign, row.bound) for index, row in rows if row.limit == number],
         )
         for number, limit in enumerate(task_of(plant).limits)
-        if limit.name not in (*plant.states, *plant.inputs)
+        if limit.of is not None
+    ]
+
+
+def _outputs(plant: Plant, horizon: int) -> list[Signal]:
+    """A linear plant's outputs, if they are not among its states."""
+    ports, task = system_of(plant).ports, task_of(plant)
+    units = {} if ports is None or {*ports.outputs} & {*plant.states} else ports.outputs
+    rows = [(i, row) for i, row in enumerate(task.rows) if row.step < horizon]
+    return [
+        replace(
+            one,
+            source=[
+                (r.step, i, r.sign, r.bound)
+                for i, r in rows
+                if task.limits[r.limit].name == one.name
+            ],
+        )
+        for one in _named(task, units, horizon)
     ]

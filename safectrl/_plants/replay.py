@@ -10,6 +10,7 @@ from safectrl._core.arrays import Array
 from safectrl._plants.arguments import ByName
 from safectrl._plants.declaration import Plant, system_of, task_of
 from safectrl._plants.formulas import Formulas
+from safectrl._plants.linear import seen_of
 from safectrl._system.data_sheet import Formula
 from safectrl._system.sensor import sensors_of
 from safectrl._system.system import System
@@ -22,10 +23,10 @@ def system_for(plant: Plant, inputs: Array, dt: float | None) -> System:
     system, steps, names = system_of(plant), len(inputs), [*(plant.parameters or ())]
     sheet = system.sheet
     assert sheet is not None
-    sensors = sensors_of(plant.measured, [*plant.states], [*plant.inputs])
+    sensors = sensors_of(plant.measured, [*seen_of(plant)], [*plant.inputs])
     functions = [plant.dynamics, *(one.of for one in sensors if one.of)]
     stepwise = any(ByName(one, "dynamics", "xu", names).step for one in functions)
-    if dt != system.dt and (stepwise or not sheet.continuous):
+    if dt != plant.dt and (stepwise or not sheet.continuous):
         kind = "takes the step k" if stepwise else "is not continuous"
         raise ValueError(f"its inputs change within a step, and the plant {kind}")
     dynamics, readings = sheet.dynamics, sheet.readings
@@ -35,13 +36,15 @@ def system_for(plant: Plant, inputs: Array, dt: float | None) -> System:
         )
     elif steps > plant.horizon:
         ranges = dict(zip(sheet.names, sheet.ranges.T, strict=True))
-        formulas = Formulas([*plant.states], [*plant.inputs], ranges, names, steps)
+        formulas = Formulas([*plant.states], [*plant.inputs], ranges, names, steps, system.ports)
         formulas.centre_on(task_of(plant).initial_state, inputs.mean(axis=0))
         dynamics = formulas.rates(plant.dynamics, "dynamics")
         readings = formulas.quantities(sensors, "sensor")
     read = np.tile(sheet.read.all(axis=0), (steps + 1, 1))
     return replace(
-        system, dt=dt, sheet=replace(sheet, dynamics=dynamics, readings=readings, read=read)
+        system,
+        dt=system.dt and dt,
+        sheet=replace(sheet, dynamics=dynamics, readings=readings, read=read),
     )
 
 
@@ -64,5 +67,5 @@ def begun_at(
     before = [start.get(*pair) for pair in zip(system.inputs, sheet.initial_input, strict=True)]
     return (
         replace(system, sheet=replace(sheet, initial_input=np.array(before))),
-        replace(task, horizon=steps, limits=[], bands=[], rows=[], terms=terms),
+        replace(task, horizon=steps, limits=[], bands=[], rows=[], terms=terms, slack=0.0),
     )

@@ -78,6 +78,7 @@ class Dossier:
     result: Result
     out: Sequence[NextTrial]
     mismatch: Mismatch | None = None
+    linear: bool = False  # whose `bounded` is of inputs and outputs
 
     @cached_property
     def signals(self) -> Signals | None:

@@ -31,7 +31,7 @@ def premises(dossier: Dossier) -> Iterator[str]:
                 f"The logs of {lesson['source']} are of this machine, and all that was assumed for "
                 "them was true. No parameter has changed since, unless its range was restated."
             )
-        yield from _sheet_errors(dossier.mismatch, signals)
+        yield from _sheet_errors(dossier.mismatch, signals, dossier.linear)
         yield from _sensors(stated.tolerances, signals.sensors, stated.confidence)
         yield from _starts(stated.tolerances.start, signals, "the declared start")
     if signals and stated.mismatch:
@@ -44,25 +44,29 @@ def premises(dossier: Dossier) -> Iterator[str]:
     yield from _constants(stated)
 
 
-def _sheet_errors(mismatch: Mismatch | None, signals: Signals) -> Iterator[str]:
+def _sheet_errors(mismatch: Mismatch | None, signals: Signals, linear: bool) -> Iterator[str]:
     if mismatch is None:
         yield (
             "The equations are off by no more than the plant's declared mismatch, if it has one. "
             "This folder does not hold that declaration: read it in the plant's file."
         )
     else:
-        yield from [*_model_errors(mismatch, signals)] or ["The equations leave nothing out."]
+        yield from [*_model_errors(mismatch, signals, linear)] or [
+            "The equations leave nothing out."
+        ]
 
 
-def _model_errors(mismatch: Mismatch, signals: Signals) -> Iterator[str]:
-    units = {one.name: one.unit for one in (*signals.states, *signals.inputs)}
-    per = "per second" if signals.dt else "per step"
+def _model_errors(mismatch: Mismatch, signals: Signals, linear: bool = False) -> Iterator[str]:
+    units = {one.name: one.unit for one in (*signals.states, *signals.inputs, *signals.paths)}
+    per = "" if linear else " per second" if signals.dt else " per step"
 
     def amount(value: Any, state: str) -> str:
-        return f"{_span(value, units[state], 'at most ±')} {per}"
+        return f"{_span(value, units[state], 'at most ±')}{per}"
 
     for state, value in mismatch.bounded.items():
         yield f"Disturbances change {state} by {amount(value, state)}, in any way over time."
+        if linear and state in dict(signals.sensors):
+            yield f"That is counted in the error of the readings of {state}, below."
     for state, value in mismatch.size.items():
         yield f"The error in the equation of {state} is {amount(value, state)}."
     for state, row in mismatch.slope.items():

@@ -73,7 +73,7 @@ class Blame:
             return {"holder": ""}
         label = equations.label(entry := int(shares.argmax()))
         label = f"the range of {label}" if entry in equations.parameters else label
-        stated = dict(zip(equations.bounded, equations.sheet.bounded, strict=True))
+        stated = dict(zip(equations.bounded, equations.bounds, strict=True))
         if equations.stated[entry] > 2 * stated.get(entry, np.inf):
             label = label.replace("mismatch.bounded", "mismatch.size", 1)
         share = float(shares[entry] / shares.sum())

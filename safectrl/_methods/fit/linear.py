@@ -73,14 +73,17 @@ class Equations:
 
     Its entries are numbered: the `names` of those parameters, with their `ranges`, and then the
     `bounded` of each state, the `noise` of each sensor, and the `reset` of each state. `stated`
-    has each entry's bound, which for a parameter is half of its range.
+    has each entry's bound, which for a parameter is half of its range. A linear plant starts at
+    rest, and what is `disturbed` within its `bounds` is its inputs: the outputs' count as noise.
     """
 
     def __init__(self, system: System, task: Task, tolerances: Tolerances) -> None:
         assert system.sheet is not None
         assert task.terms is not None
         self.sheet, self.tolerances, self.dt = (sheet := system.sheet), tolerances, system.dt or 1.0
-        self._system, self.states = system, [*system.states]
+        self._system, self.states = system, [] if system.ports else [*system.states]
+        count = len(system.inputs if system.ports else system.states)
+        self.disturbed, self.bounds = (part[:count] for part in system.bounded)
         timing = [f"{name}.{kind}" for kind in ("lag", "delay") for name in system.inputs]
         timing = timing if sheet.continuous else []
         self.names = [*sheet.names, *(name for name in timing if name not in sheet.names)]
@@ -89,8 +92,9 @@ class Equations:
         self.ranges = np.pad(sheet.ranges, [(0, 0), (0, len(self.names) - len(sheet.names))])
         self.missing = self.timing & (self.ranges[1] == 0)  # from the sheet
         self.varies = np.pad(system.varies, (0, len(self.names) - system.varies.size))
-        left_out = Unknown.of(system).size.radius
-        bounds = np.ptp(self.ranges, axis=0) / 2, left_out, tolerances.bound, tolerances.start
+        left_out = self.bounds if system.ports else Unknown.of(system).size.radius
+        start = tolerances.start[: len(self.states)]
+        bounds = np.ptp(self.ranges, axis=0) / 2, left_out, tolerances.bound, start
         self.stated, ends = np.concatenate(bounds), np.cumsum([one.size for one in bounds])
         self.parameters, self.bounded, self.noise, self.reset = np.split(
             np.arange(ends[-1]), ends[:-1]
@@ -123,12 +127,16 @@ class Equations:
 
     def label(self, entry: int) -> str:
         """The entry as a user states it."""
-        bounds = (
-            ("mismatch.bounded", self.states),
-            ("state_noise", self.sheet.sensors),
-            ("reset_tolerance", self.states),
-        )
-        return [*self.names, *(f"{kind} of {one}" for kind, each in bounds for one in each)][entry]
+        system, sensors = self._system, self.sheet.sensors
+        outputs = system.bounded[0] if system.ports else []
+        mostly = 2 * system.slack > self.tolerances.bound  # of a reading's error
+        kinds = np.where(np.isin([*sensors], outputs) & mostly, "mismatch.bounded", "state_noise")
+        bounds = [
+            *(f"mismatch.bounded of {one}" for one in self.disturbed),
+            *(f"{kind} of {one}" for kind, one in zip(kinds, sensors, strict=True)),
+            *(f"reset_tolerance of {one}" for one in self.states),
+        ]
+        return [*self.names, *bounds][entry]
 
     def values(self, stated: Array | None = None) -> Array:
         """Of all parameters, from those that the sheet states or else the middles of the ranges."""
@@ -168,7 +176,7 @@ class Equations:
         )
         across = np.tile(np.eye(n + point.size), (steps, 1, 1))
         across[:, :n, :n] = motion.shift
-        turned, pushes, step, entry = self._steps(motion, pieces, sketch, point)
+        turned, pushes, step, entry = self._steps(motion, pieces, sketch, point, values)
         gaps = before[:-1] @ motion.shift.T - after  # what the path took from the readings
         if motion.feedback is not None:
             gain, gaps = motion.entry @ motion.feedback, 0 * gaps
@@ -194,11 +202,11 @@ class Equations:
         )
 
     def _steps(
-        self, motion: Motion, pieces: Pieces, sketch: Sketch, point: Array
+        self, motion: Motion, pieces: Pieces, sketch: Sketch, point: Array, values: Array
     ) -> tuple[Array, Array, Any, Any]:
         """What each step does to (e, φ) after its jump, and the pushes with their steps and
         entries. What the equations leave out is constant in each of two parts of a step."""
-        n, states, size = motion.size, self.bounded.size, motion.size + point.size
+        n, size = motion.size, motion.size + point.size
         known = [sketch.signs, np.tile(point, (pieces.count, 1)), pieces.slots[pieces.step + 1]]
         at_nodes = np.repeat(np.hstack([*known, pieces.data])[:, None], NODES.size - 1, axis=1)
         weights = np.linalg.solve(
@@ -212,7 +220,7 @@ class Equations:
         by_z, by_signs, by_point = np.split(
             np.nan_to_num(slopes, posinf=0, neginf=0), [n, n + motion.signs], 2
         )
-        left_out = np.tile(np.eye(n, states) * self.dt / motion.dt, (pieces.count, 1, 1))
+        left_out = np.tile(self._entering(n, values) * self.dt / motion.dt, (pieces.count, 1, 1))
         rows = np.concatenate(
             [by_z, by_point, left_out, by_signs * (sketch.signs == 0)[:, None]], 2
         )
@@ -232,6 +240,14 @@ class Equations:
         step, entry = np.meshgrid(pieces.step[begins // 2], entries, indexing="ij")
         kept = pushes.any(axis=2)
         return turned, pushes[kept], step[kept], entry[kept]
+
+    def _entering(self, n: int, values: Array) -> Array:
+        """How each `bounded` enters the equations (n, bounded)."""
+        if self._system.ports is None:
+            return np.eye(n, self.bounded.size)
+        states, inputs = len(self._system.states), np.eye(self.bounded.size)
+        b = self._open.dynamics.function(np.zeros(states), inputs, values, []).full()
+        return np.pad(b, [(0, n - states), (0, 0)])
 
     def _motion_at(self, values: Array, feedback: Array | None) -> Motion:
         inputs = len(self.sheet.lag)

@@ -125,7 +125,7 @@ class Fitter:
         """Each entry alone, and then all of a kind together."""
         equations = self._equations
         ranges = equations.parameters[~equations.missing]
-        stated = equations.bounded[equations.sheet.bounded > 0]
+        stated = equations.bounded[equations.bounds > 0]
         kinds = ranges, stated, equations.bounded, equations.noise, equations.reset
         alone = [(entry,) for entry in range(equations.stated.size)]
         return [*dict.fromkeys([*alone, *(tuple(kind.tolist()) for kind in kinds if kind.size)])]
@@ -144,7 +144,7 @@ class Fitter:
     def _widening(self, fit: Fit, programs: Programs, entry: int) -> Widening:
         equations, label = self._equations, self._equations.label(entry)
         if entry not in equations.parameters:
-            own = equations.sheet.bounded, equations.tolerances.noise, equations.tolerances.start
+            own = equations.bounds, equations.tolerances.noise, equations.tolerances.start
             stated = float(np.concatenate(own)[entry - equations.parameters.size])
             needed = stated + float(fit.extra[entry])
             return Widening(label, stated, needed, 2 * needed)
