@@ -94,7 +94,7 @@ def _parts(system: Any) -> tuple[list[Any], Any]:
     if not isinstance(system, tuple | list) or not 2 <= len(system) <= 5:
         raise ValueError(f"{FORMS}; got {system!r:.60}")
     *given, period = system if len(system) % 2 else (*system, None)
-    if period is not None and not (isinstance(period, Real) and 0 <= period < np.inf):
+    if period is not None and not (isinstance(period, Real) and 0 <= float(period) < np.inf):
         raise ValueError(
             f"a system of {len(system)} parts is (num, den, dt) or (A, B, C, D, dt), so the last "
             f"must be its period; got {period!r:.60}"

@@ -85,7 +85,7 @@ def linear_of(plant: Any) -> Linear | None:
 
 def seen_of(plant: Any) -> Sequence[str] | Mapping[str, str]:
     """What a Plant's costs, limits and sensors are given as x: its outputs, or else its states."""
-    return linear.outputs if (linear := linear_of(plant)) else plant.states  # type: ignore[no-any-return]
+    return linear.outputs if (linear := linear_of(plant)) else plant.states
 
 
 def is_rate(plant: Any) -> bool:
@@ -105,7 +105,8 @@ def linear_fields(system: Any, inputs: Any, outputs: Any, given: dict[str, Any])
     period, dt = _timing(found.period, given.get("dt"), given.get("continuous"))
     if len(found.parts) == 2:
         time = 1.0 if period else 2.0 ** round(np.log2(dt))  # which scales with no rounding
-        made, leading = realisation.of_polynomials(*found.parts, time)
+        num, den = found.parts
+        made, leading = realisation.of_polynomials(num, den, time)
     else:
         made, leading = realisation.of_arrays(*found.parts), ca.SX(0, 1)
     if period and not made.d.is_zero():
@@ -130,7 +131,7 @@ def linear_fields(system: Any, inputs: Any, outputs: Any, given: dict[str, Any])
 
 def _timing(period: Any, dt: Any, continuous: Any) -> tuple[Any, Any]:
     """The system's period, and the plant's dt. As in any Plant, no dt means discrete steps."""
-    if dt is not None and (isinstance(dt, bool) or not (isinstance(dt, Real) and 0 < dt < np.inf)):
+    if dt is not None and (dt is True or not (isinstance(dt, Real) and 0 < float(dt) < np.inf)):
         raise ValueError(f"dt must be a number of seconds above 0, got {dt!r}")
     if period is None and dt is not None and continuous is not None and not continuous:
         raise ValueError(

@@ -267,7 +267,7 @@ def _linear_algebra(name: str, *operands: Any, **options: Any) -> Any:
     if options or all(array.dtype != object for array in arrays):
         return LINEAR_ALGEBRA[name](*operands, **options)
     if name == "polymul":
-        return np.convolve(*arrays)
+        return np.convolve(arrays[0], arrays[1])
     if any(array.ndim > 2 for array in arrays):
         raise ValueError(f"np.linalg.{name} is traced for one matrix at a time")
     # NumPy judges the shapes, and gives that of the result.

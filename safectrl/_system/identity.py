@@ -52,7 +52,7 @@ def difference(one: Identity, other: Identity) -> str | None:
 def _errors(system: System) -> dict[str, Any]:
     """Each entry of the mismatch that says anything."""
     assert system.sheet is not None
-    entries = {}
+    entries: dict[str, Any] = {}
     for kind, names, values in (
         ("bounded", *system.bounded),
         ("varies", system.sheet.names, system.varies),

@@ -83,7 +83,7 @@ class Equations:
         self.sheet, self.tolerances, self.dt = (sheet := system.sheet), tolerances, system.dt or 1.0
         self._system, self.states = system, [] if system.ports else [*system.states]
         count = len(system.inputs if system.ports else system.states)
-        self.disturbed, self.bounds = (part[:count] for part in system.bounded)
+        self.disturbed, self.bounds = system.bounded[0][:count], system.bounded[1][:count]
         timing = [f"{name}.{kind}" for kind in ("lag", "delay") for name in system.inputs]
         timing = timing if sheet.continuous else []
         self.names = [*sheet.names, *(name for name in timing if name not in sheet.names)]
