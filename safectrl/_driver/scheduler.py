@@ -1,6 +1,7 @@
 """Takes a method's batches to rollouts, has each certified, and decides when all is over."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -33,6 +34,7 @@ MORE_REPEATS = 4  # halves Gaussian noise
 MAX_REPEATS = 16  # unless max_evals pays for more
 IDLE_GRADIENTS = 10  # their worth of rollouts without a gain, after which no budget is to blame
 MAX_IDLE_BATCHES = 100  # a method that asks only for known points is going round in circles
+FEW = 100  # variables, below which a dense method plans too quickly to be worth a thread to watch
 
 
 class InfeasibleStart(ValueError):
@@ -140,12 +142,13 @@ class Scheduler:
 
     def _send(self, samples: list[Sample] | None) -> None:
         """Run the method on, through any batches that are known already."""
+        quick = self.method.dense and self._variables < FEW and not self.audit.grounds.model
         for _ in range(MAX_IDLE_BATCHES):
             assert self._steps is not None
             try:
                 if samples is not None:
                     self._learn(samples)
-                with working(f"Planning trial {self._log.size}"):
+                with nullcontext() if quick else working(f"Planning trial {self._log.size}"):
                     self._open(next(self._steps) if samples is None else self._steps.send(samples))
             except StopIteration as stop:
                 self._save(ending=(ending := self._explained(stop.value)))
