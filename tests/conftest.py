@@ -1,12 +1,11 @@
+"""Matplotlib and safectrl are imported in the fixtures, so that workers start without that wait."""
+
 import gc
 from io import BytesIO
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
-from matplotlib.figure import Figure
-
-from safectrl._driver import journal
 
 settings.register_profile("seeded", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("seeded")
@@ -21,6 +20,8 @@ def pytest_collection_finish():
 def synchronous():
     """The journal's own setting. Only a power cut would show that the tests do not wait for the
     disk: a process that is killed loses nothing by it."""
+    from safectrl._driver import journal
+
     own, journal.SYNCHRONOUS = journal.SYNCHRONOUS, "OFF"
     return own
 
@@ -29,6 +30,8 @@ def synchronous():
 def drawn(monkeypatch, request):
     """The axes of each figure that is saved, by their label. Rendering is most of a command's time,
     so the file stays empty unless the test is marked `rendered`."""
+    from matplotlib.figure import Figure
+
     figures, render = [], Figure.savefig
 
     def save(figure, path, **settings):

@@ -98,15 +98,12 @@ def test_an_installed_package_adds_plants_and_a_broken_one_hides_none(cli):
     points = "[safectrl.envs]\nCart-v0 = cart:plant\nBroken-v0 = absent:plant\n"
     Path("mine-1.0.dist-info/entry_points.txt").write_text(points)
 
-    def safectrl(*words):
-        return subprocess.run(
-            [sys.executable, "-m", "safectrl", *words], capture_output=True, text=True
-        )
-
-    listed = safectrl("list").stdout
+    lines = [["list"], ["check", "Cart-v0"], ["check", "Broken-v0"]]
+    code = f"from safectrl._cli import main; print([*map(main, {lines})])"  # import registers them
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    listed = printed.partition("\n\n")[0]
     assert all(words in listed for words in ("Cart-v0", "cannot be loaded", "TwoState-v0"))
-    assert safectrl("check", "Cart-v0").returncode == 0
-    assert safectrl("check", "Broken-v0").returncode == 2
+    assert printed.endswith("[0, 0, 2]\n")
 
 
 SLIDER = """

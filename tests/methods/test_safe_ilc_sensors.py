@@ -1,6 +1,7 @@
 """safe-ilc with noisy and missing sensors, on rigs that count violations of their true states."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -21,11 +22,16 @@ SERVO = servo(horizon=20, dt=0.2, substeps=1)
 LIMITS = [0.5, 0.5]
 
 
+@cache
+def optimum(plant):
+    return reference(plant).fun
+
+
 def closed(rig, result, plant=SERVO):
     """The share of the gap that the answer truly closes; it must be truly safe."""
     (cost, worst), start = rig.truth(result.inputs), rig.truth(rig.plant.safe_start)[0]
     assert (rig.unsafe, worst < 0) == (0, True)
-    return (start - cost) / (start - reference(plant).fun)
+    return (start - cost) / (start - optimum(plant))
 
 
 @pytest.mark.parametrize("stated", [True, False])
