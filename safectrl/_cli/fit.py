@@ -91,15 +91,15 @@ def main(args: Namespace, output: Output) -> bool:
             output.line(f"  {note}")
     if skipped:
         output.line(f"Not read, as they are no logs of this plant: {', '.join(map(str, skipped))}")
-    message = _refuted(fitting, fitted, read) if fitted.refuted else _proved(fitting, fitted)
+    message = _proved(fitting) if fitted.cells else _unexplained(fitting, fitted, read)
     output.line(message)
     _report_parameters(output, fitting, fitted)
     output.line(f"Picture: {folder / PICTURE}")
-    if fitted.cells and fitted.ranges:
+    if fitted.ranges:
         flags = f"--out NEW --learnt-from {quote(folder)}{_noise_flags(fitting.basis)}"
         output.line(f"Next: safectrl ask {quote(args.env)} {flags}")
     output.data(_data(fitted, read, skipped, folder) | {"message": message})
-    return not fitted.refuted
+    return bool(fitted.cells)
 
 
 def _by_name(text: str) -> dict[str, float]:
@@ -148,11 +148,11 @@ def _noise_flags(basis: Basis) -> str:
 def _draw(path: Path, fitting: Fitting, fitted: Fitted) -> None:
     from safectrl._report import save_fit  # Matplotlib is slow to load
 
-    title = "No parameters explain these logs: the closest fit" if fitted.refuted else "The fit"
+    title = "The fit" if fitted.cells else "No parameters explain these logs: the closest fit"
     save_fit(path, title, fitting.sheet.sensors, fitting.system.inputs, fitted.responses)
 
 
-def _proved(fitting: Fitting, fitted: Fitted) -> str:
+def _proved(fitting: Fitting) -> str:
     if not (fitting.sheet.ranges[0] < fitting.sheet.ranges[1]).any():
         return "The logs do not contradict the data sheet. It has no range to narrow."
     return (
@@ -161,13 +161,14 @@ def _proved(fitting: Fitting, fitted: Fitted) -> str:
     )
 
 
-def _refuted(fitting: Fitting, fitted: Fitted, read: list[Read]) -> str:
-    assert fitted.refuted is not None
-    index, steps = fitted.refuted
-    lines = [
-        f"No parameters explain the logs, as {steps:,} steps of {read[index].file} showed"
-        f"{' after those before it' * (len(read) > 1)}. This fit teaches nothing."
-    ]
+def _unexplained(fitting: Fitting, fitted: Fitted, read: list[Read]) -> str:
+    how = "a fit found none, though the proof could not rule all out"
+    if fitted.refuted:
+        how = (
+            f"the first {fitted.refuted[1]:,} steps of {read[fitted.refuted[0]].file} rule out all"
+        )
+        how += " that the others leave" * (len(read) > 1)
+    lines = [f"No parameters explain the logs: {how}. The folder teaches nothing."]
     lines += [] if fitting.tolerances.bound.any() else [EXACT]
     if fitted.bounded:
         least = ", ".join(f"{k!r}: {outwards(0, size)[1]}" for k, size in fitted.bounded.items())
@@ -201,7 +202,8 @@ def _data(fitted: Fitted, read: list[Read], skipped: list[Path], folder: Path) -
         for one in read
     ]
     return {
-        "explained": not fitted.refuted,
+        "explained": bool(fitted.cells),
+        "refuted": bool(fitted.refuted),
         "parameters": fitted.ranges,
         "estimate": fitted.estimate,
         "bounded": fitted.bounded,

@@ -29,6 +29,9 @@ from safectrl._system.data_sheet import Tolerances
 from safectrl._system.system import System
 from safectrl._task.settings import ControlSettings
 
+STARTS = 4  # cells, from which a fit looks for parameters that explain the logs
+HEAD = 250  # steps of each log, on which every entry of the data sheet is tried as the cause
+
 
 @dataclass(frozen=True)
 class Response:
@@ -46,8 +49,8 @@ class Response:
 class Fitted:
     """The `cells` hold the truth, and leave these `ranges`. The rest proves nothing.
 
-    With no cells, the log at `refuted[0]` contradicted the data sheet within `refuted[1]` steps.
-    Then `bounded` is the least that explains all logs, and `others` are any likelier causes.
+    With no cells, `bounded` is the least that explains the logs, and `others` are any likelier
+    causes. If it is the proof that left none, it was `refuted` by this log, within so many steps.
     """
 
     cells: list[Cell]
@@ -120,14 +123,20 @@ class Fitting:
         widest = np.max([one.tolerances.start for one in replays], axis=0)
         tolerances = replace(replays[0].tolerances, start=widest)
         logs = [(Equations(one.system, one.task, tolerances), one.drive) for one in replays]
-        best = min(cells or self._cells, key=lambda cell: cell.misfit).best
-        values = logs[0][0].values(coordinates.values(best))
+        fitter, likely = Fitter(logs), sorted(cells or self._cells, key=lambda cell: cell.misfit)
+        starts = [logs[0][0].values(coordinates.values(cell.best)) for cell in likely[:STARTS]]
         if not cells:
-            return self._explained(logs, values, index, steps)
+            return replace(self._explained(logs, starts[0], steps), refuted=(index, steps))
+        # The proof's bounds have slack, so it may keep parameters although none explain the logs.
+        for values in starts:
+            if not (programs := fitter.programs(values)) or not fitter.fails(programs):
+                break
+        else:
+            return self._explained(logs, starts[0], HEAD)
         for replay, notes in zip(replays, self.notes, strict=True):
             if (steps := replay.followed) < len(replay.log.inputs):
-                notes.append(f"The proof has no bound after step {steps:,}, and checks no more.")
-        if programs := Fitter(logs).programs(values):
+                notes.append(f"The proof has no bound after step {steps:,}, and learns no more.")
+        if programs:
             values = logs[0][0].values(self._among(cells, programs.least_squares()))
         return Fitted(cells, coordinates.ranges(cells), *self._at(logs, values))
 
@@ -174,19 +183,21 @@ class Fitting:
         cell = cells[int(np.argmin(off))]
         return self._coordinates.values((cut(replace(cell, best=point), None) or cell).best)
 
-    def _explained(self, logs: Logs, values: Array, index: int, steps: int) -> Fitted:
-        """Of logs that are refuted. All entries are tried on the heads of the logs that showed so,
-        and the likeliest on the whole."""
+    def _explained(self, logs: Logs, values: Array, steps: int) -> Fitted:
+        """Of logs that need a wider data sheet. All entries are tried on their first `steps`, and
+        the likeliest on the whole."""
         equations = logs[0][0]
 
         def of_bounded(found: list[Explanation]) -> list[Explanation]:
             return [one for one in found if {*one.entries} <= {*equations.bounded}][:1]
 
+        steps, fitter = min(steps, HEAD), Fitter(logs)
         found = Fitter([(own, log.head(steps)) for own, log in logs]).ranked(values)
         if any(len(log.inputs) > steps for _, log in logs):
-            tried = {one.entries for one in (*likeliest(found), *of_bounded(found))}
-            tried |= {tuple(equations.bounded)}
-            found = Fitter(logs).ranked(found[0].values if found else values, sorted(tried))
+            tried = [one.entries for one in (*likeliest(found), *of_bounded(found))]
+            values = found[0].values if found else values
+            found = fitter.ranked(values, tried) if of_bounded(found) else []
+            found = found if of_bounded(found) else fitter.ranked(values, fitter.kinds)
         least, bounded = of_bounded(found), None
         for one in least:
             values, needed = one.values, dict(zip(one.entries, one.widenings, strict=True))
@@ -194,7 +205,7 @@ class Fitting:
             bounded = {name: needed[i].needed if i in needed else float(b) for name, i, b in stated}
             bounded = {name: size for name, size in bounded.items() if size}
         others = [one for one in likeliest(found) if one.entries not in [b.entries for b in least]]
-        return Fitted([], {}, *self._at(logs, values), (index, steps), bounded, others)
+        return Fitted([], {}, *self._at(logs, values), None, bounded, others)
 
     def _at(self, logs: Logs, values: Array) -> tuple[dict[str, float], list[Response]]:
         report("Simulating the best estimate")

@@ -38,7 +38,13 @@ class Evidence(NamedTuple):
     told: int
 
 
-def narrow(cells: Sequence[Cell], enclose: Enclose, horizon: int) -> list[Cell]:
+def narrow(
+    cells: Sequence[Cell],
+    enclose: Enclose,
+    horizon: int,
+    effort: float = EFFORT,
+    loose: float = LOOSE,
+) -> list[Cell]:
     """The cells that the log of `enclose` leaves; none if no parameters explain it."""
     waiting: deque[tuple[Cell, Sketch | None, int]] = deque((c, None, horizon) for c in cells)
     done, spent, least = [], -float(len(cells)), horizon // 20 + 1
@@ -50,9 +56,9 @@ def narrow(cells: Sequence[Cell], enclose: Enclose, horizon: int) -> list[Cell]:
             for _ in range(2):  # the first time, its filter expects the cell's errors
                 points[cell.regime] = enclose(cell.at(cell.best), sketch, horizon)
                 sketch = points[cell.regime].sketch
-        return enclosure.looseness(points[cell.regime]) > LOOSE
+        return enclosure.looseness(points[cell.regime]) > loose
 
-    while waiting and spent < EFFORT:
+    while waiting and spent < effort:
         cell, whole, steps = waiting.popleft()
         enclosure, spent = enclose(cell, whole, steps), spent + max(steps / horizon, OVERHEAD)
         if (left := cut(cell, evidence := _evidence(enclosure))) is None:

@@ -6,6 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from safectrl._core.arrays import Array
 from safectrl._core.progress import report
 from safectrl._core.trajectory import OldLog
 from safectrl._knowledge.cells import Cell, Coordinates
@@ -20,6 +21,19 @@ from safectrl._task.task import Task
 
 # Cells are halved on the head of a log, which is cheap, and so on with heads this much longer.
 SHORTEST_HEAD, LONGER = 16, 8
+# No further trial follows, so cells are halved more than in a run: until their errors are nearly
+# a point's, for as long as enclosures of so many steps in all, or so many enclosures, allow.
+LOOSE, STEPS, EFFORT = 1.3, 30_000, (20, 300)
+NEARLY_LINEAR = 0.2  # reach of a logarithm, below which its exponential's third order is slight
+
+
+class _Enclosure(Enclosure):
+    def blame(self) -> Array:
+        """A path that follows a log hides how it bends with a parameter. Ranges from a guess are
+        wide, so an axis is also blamed for what polynomials miss of an exponential along it."""
+        own, logarithmic = super().blame(), self.motion.coordinates.logarithmic
+        cubes = np.abs(self.cell.axes[logarithmic]).max(axis=0, initial=0) ** 3
+        return np.asarray(own / (own.sum() + 1e-300) + cubes / (cubes.sum() + NEARLY_LINEAR**3))
 
 
 class Replay:
@@ -60,7 +74,8 @@ class Replay:
         while heads[0] // LONGER >= SHORTEST_HEAD:
             heads.insert(0, heads[0] // LONGER)
         for steps in heads:
-            if not (cells := narrow(cells, self._enclose, steps)):
+            effort = float(np.clip(STEPS / steps, *EFFORT))
+            if not (cells := narrow(cells, self._enclose, steps, effort, LOOSE)):
                 break
         cells = self._in_steps_of(self._plants, cells)
         return moved(cells, self._plants.names, self._plants, self.system.varies), steps
@@ -68,7 +83,9 @@ class Replay:
     def _enclose(self, cell: Cell, sketch: Sketch | None, steps: int) -> Enclosure:
         report(f"Learning from {steps:,} of the {len(self.log.inputs):,} steps of {self.log.name}")
         motion = self._motion(cell.regime)
-        enclosure = Enclosure(motion, cell, self.drive, self.tolerances, sketch, steps, watch=False)
+        enclosure = _Enclosure(
+            motion, cell, self.drive, self.tolerances, sketch, steps, watch=False
+        )
         if (cell.ends[0] < cell.ends[1]).all():  # and not a point, by which a cell is judged
             bounded = np.isfinite(enclosure.errors.before[1:]).all(axis=1)
             self.followed = max(self.followed, int(bounded.sum()))

@@ -75,14 +75,15 @@ class Fitter:
     def __init__(self, logs: Logs) -> None:
         self._equations, self._logs = logs[0][0], logs
 
-    def ranked(self, values: Array, only: Sequence[Sequence[int]] = ()) -> list[Explanation]:
+    def ranked(self, values: Array, only: Sequence[tuple[int, ...]] = ()) -> list[Explanation]:
         """The widenings that explain the logs, the likeliest first; none if they need none. The
         search begins at the parameters' `values`, and may free `only` these sets of entries."""
         start = self.programs(values)
-        if not (base := start and self.least([], start)) or not base[0].unexplained > 0:
+        if not start or not (base := self.least([], start)) or not base[0].unexplained > 0:
             return []
         found: dict[tuple[int, ...], Explanation] = {}
-        for free, programs in self._candidates(base[1], only or self._sets()):
+        sets = only or [*((entry,) for entry in range(start.stated.size)), *self.kinds]
+        for free, programs in self._candidates(base[1], [*dict.fromkeys(sets)]):
             fitted = self.least(free, programs, base[0].unexplained)
             if not fitted or (fit := fitted[0]).unexplained > EXPLAINED:
                 continue
@@ -93,6 +94,13 @@ class Fitter:
                 widenings = [self._widening(*fitted, entry) for entry in entries]
                 found[entries] = Explanation(entries, widenings, fit.values, surprise)
         return sorted(found.values(), key=lambda one: one.surprise)
+
+    def fails(self, programs: Programs) -> bool:
+        """Does a fit that begins with these `programs` leave the logs clearly unexplained?"""
+        if (first := programs.widened([])) is None or first.unexplained <= EXPLAINED:
+            return False
+        fitted = self.least([], programs)
+        return fitted is not None and fitted[0].unexplained > EXPLAINED
 
     def least(
         self, free: Sequence[int], programs: Programs, unexplained: float = np.inf
@@ -121,14 +129,14 @@ class Fitter:
         finite = all(trial.finite for trial in trials)
         return Programs(self._equations, values, trials) if finite else None
 
-    def _sets(self) -> list[Sequence[int]]:
-        """Each entry alone, and then all of a kind together."""
+    @property
+    def kinds(self) -> list[tuple[int, ...]]:
+        """The sets of entries that are freed together."""
         equations = self._equations
         ranges = equations.parameters[~equations.missing]
         stated = equations.bounded[equations.bounds > 0]
         kinds = ranges, stated, equations.bounded, equations.noise, equations.reset
-        alone = [(entry,) for entry in range(equations.stated.size)]
-        return [*dict.fromkeys([*alone, *(tuple(kind.tolist()) for kind in kinds if kind.size)])]
+        return [tuple(kind.tolist()) for kind in kinds if kind.size]
 
     def _candidates(
         self, programs: Programs, sets: Sequence[Sequence[int]]
