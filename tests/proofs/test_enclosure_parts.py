@@ -10,10 +10,13 @@ from numpy.polynomial import chebyshev
 from scipy.linalg import expm
 
 from safectrl._knowledge.cells import Cell, Regime
-from safectrl._proofs.enclosure.errors import Crossing, Flow, Forcing, Zonotope, carry, exponential
+from safectrl._proofs.enclosure.errors import Crossing, Flow, Forcing, carry
+from safectrl._proofs.enclosure.exponential import Exponentials
 from safectrl._proofs.enclosure.forms import DEGREE, Form, Terms
 from safectrl._proofs.enclosure.graph import Graph
+from safectrl._proofs.enclosure.sets import Ellipsoid, Zonotope
 from safectrl._proofs.enclosure.slopes import Slopes
+from safectrl._proofs.enclosure.sparse import Sparse
 from safectrl._proofs.polytope import Polytope, Slabs, hull
 
 SEEDS, PIECES, POINTS = st.integers(0, 2**32 - 1), 40, 20
@@ -28,6 +31,10 @@ FUNCTIONS = {
     "powers": lambda a, b: ca.fabs(a) ** b,
     "angles": lambda a, b: ca.atan2(a, b) + ca.hypot(a, b),
 }
+
+
+def exponential(a, h):
+    return Exponentials(Sparse.of(a), h)
 
 
 def cornered(random, *shape):
@@ -62,8 +69,8 @@ def test_forms_hold_a_function_and_slopes_hold_its_moves(name, seed, order):
         assert not (miss > form.rest + slack).any()
         assert not ((value < form.range.low - slack) | (value > form.range.high + slack)).any()
         assert not (np.isnan(value) & np.isfinite(form.range.radius)).any()
-        slope = slopes.middle[:, 0] + np.r_[point, time] @ slopes.turns[:, :, 0]
-        allowed = (doubt.radius[:, 0] * np.abs(error)).sum(axis=1) + doubt.rest[:, 0]
+        slope = slopes.middle.dense()[:, 0] + np.r_[point, time] @ slopes.turns.dense()[:, :, 0]
+        allowed = (doubt.radius.dense()[:, 0] * np.abs(error)).sum(axis=1) + doubt.rest[:, 0]
         miss = np.abs(moved - value - (slope * error).sum(axis=1))
         assert (miss <= allowed + slack)[np.isfinite(allowed + form.rest)].all()
 
@@ -76,7 +83,7 @@ def test_the_exponential_is_bounded_however_stiff_or_badly_scaled(seed):
     a = random.normal(size=(2, 3, 3)) * (random.random((3, 3)) < 0.7)
     a[:, 0, 0] = -(10 ** random.uniform(-1, 4, 2))
     a *= np.outer(scale, 1 / scale)
-    for one, time, value, doubt, peak, area in zip(a, h, *exponential(a, h), strict=True):
+    for one, time, value, doubt, peak, area in zip(a, h, *exponential(a, h)[:], strict=True):
         with mp.workdps(40):
             miss = mp.expm(mp.matrix(one.tolist()) * time) - mp.matrix(value.tolist())
         assert (np.abs(np.array(miss.tolist(), dtype=float)) <= doubt + 1e-30).all()
@@ -90,7 +97,7 @@ def test_the_exponential_is_bounded_however_stiff_or_badly_scaled(seed):
 
 @np.errstate(all="ignore")
 def test_a_span_that_is_too_fast_has_no_bound_and_spoils_no_other():
-    bounds = exponential(np.array([[[-1.0]], [[1e30]]]), np.ones(2))
+    bounds = exponential(np.array([[[-1.0]], [[1e30]]]), np.ones(2))[:]
     assert abs(bounds.value[0] - np.exp(-1)) <= bounds.doubt[0] < 1e-10
     assert np.isnan([part[1] for part in bounds]).all()
 
@@ -99,26 +106,31 @@ def test_a_span_that_is_too_fast_has_no_bound_and_spoils_no_other():
 def test_errors_grow_as_fast_as_the_worst_slope_would_make_them(growth, turn):
     """e' = (-1 ± 1.5) e ± 1, from within 1, can reach 3 exp(t / 2) - 2."""
     ones, h, none = np.ones((50, 1, 1)), np.full(50, 0.02), np.zeros((50, 0))
-    flow = Flow(-ones, turn * ones[:, None], h, exponential(-ones, h), none, none, none, ones)
-    ends = ones[:2]
-    crossing = Crossing(
-        np.array([0]), ones[0], 0 * ends, ends, 0 * ends, 0 * ends[:, 0], ones[0, 0]
-    )
-    errors = carry(flow, Forcing(growth * ones, ones[:, 0], 0 * ones[:, 0]), crossing)
+    one, ends = Sparse.of(ones), Sparse.of(ones[:2])
+    turns = one.like(turn * ones)
+    flow = Flow(Sparse.of(-ones), turns, h, exponential(-ones, h), none, none, none, one)
+    exact = ends.like(0 * ends.values)
+    crossing = Crossing(np.array([0]), ones[0], 0 * ones[:2], ends, exact, exact.values, ones[0, 0])
+    forcing = Forcing(Sparse.of(growth * ones), ones[:, 0], 0 * ones[:, 0])
+    errors = carry(flow, forcing, crossing)
     worst = 3 * np.exp(np.cumsum(h) / 2) - 2
     assert (np.minimum(errors.within, errors.watched)[:, 0] >= worst).all()
     assert worst[-1] <= errors.before[-1, 0] <= 1.2 * worst[-1]
 
 
-def test_merging_generators_never_shrinks_the_set():
-    random, merged, every = np.random.default_rng(0), Zonotope(np.ones(3)), np.eye(3)
+@pytest.mark.parametrize("kind", [Zonotope, lambda box: Ellipsoid(box, np.array([1, 0.5, 3]))])
+@pytest.mark.parametrize("turning", [lambda a: np.linalg.qr(a)[0], lambda a: np.abs(a) / 3])
+def test_a_set_holds_all_that_was_added_to_it_and_little_more(kind, turning):
+    random, held, every = np.random.default_rng(0), kind(np.ones(3)), np.eye(3)
     for _ in range(200):
-        turn, more = np.linalg.qr(random.normal(size=(3, 3)))[0], random.normal(size=(3, 3))
-        merged.move(turn, more)
-        every = np.vstack([every @ turn, more])
-    directions = random.normal(size=(3, 200))
-    assert len(merged.generators) < len(every) / 2
-    assert (merged.extent(directions) >= np.abs(every @ directions).sum(axis=0)).all()
+        turn, box, more = turning(random.normal(size=(3, 3))), *random.normal(size=(2, 3))
+        held.move(turn, np.abs(box), more[None])
+        every = np.vstack([every @ turn, np.diag(box), more])
+        directions = np.vstack([np.eye(3), random.normal(size=(5, 3))])
+        extent, exact = held.extent(Sparse.of(directions)), np.abs(every @ directions.T).sum(0)
+        assert (extent >= exact).all()
+        assert (extent <= 3 * exact)[:3].all()
+    assert len(getattr(held, "generators", [])) < len(every) / 2
 
 
 def assert_holds(cell, points):
@@ -159,9 +171,10 @@ def test_a_sign_that_was_off_puts_only_the_opposite_sign_in_doubt():
     sides, clearance = np.array([[1.0], [1], [-1]]), np.array([[-9], [0.5], [0.5]])
     slopes, h, zeros = np.tile([[0.0, -1], [1, 0]], (3, 1, 1)), np.ones(3), np.zeros((3, 1, 1))
     still = exponential(zeros, h)
-    flow = Flow(slopes, zeros[:, None], h, still, clearance, 2 * np.abs(sides), sides, zeros)
-    forcing = Forcing(0 * slopes, np.zeros((3, 2)), zeros[:, 0])
-    unread = zeros[:2], zeros[:2], zeros[:2], zeros[:2, 0]
+    none, turns = Sparse.of(zeros), Sparse.of(zeros[:, None])
+    flow = Flow(Sparse.of(slopes), turns, h, still, clearance, 2 * np.abs(sides), sides, none)
+    forcing = Forcing(Sparse.of(0 * slopes), np.zeros((3, 2)), zeros[:, 0])
+    unread = zeros[:2], none[:2], none[:2], zeros[:2, 0]
     errors = carry(flow, forcing, Crossing(np.array([0]), np.eye(1), *unread, np.zeros(1)))
     assert errors.unknown[:, 0].tolist() == [True, False, True]
     assert 2 <= errors.within[1, 0] < 2.001

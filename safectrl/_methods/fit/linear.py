@@ -12,7 +12,8 @@ from safectrl._core.arrays import Array
 from safectrl._knowledge.cells import Cell, Regime
 from safectrl._proofs.enclosure.motion import Drive, Motion
 from safectrl._proofs.enclosure.pieces import Pieces
-from safectrl._proofs.enclosure.sketch import NODES, Draughtsman, Sketch
+from safectrl._proofs.enclosure.radau import NODES
+from safectrl._proofs.enclosure.sketch import Draughtsman, Sketch
 from safectrl._proofs.enclosure.unknown import Unknown
 from safectrl._system.data_sheet import Formula, Tolerances
 from safectrl._system.system import System

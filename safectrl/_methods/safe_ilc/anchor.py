@@ -64,7 +64,9 @@ class Anchor:
 def _transitions(fit: Enclosure) -> Array:
     """Roughly how each step (steps, states, states) passes on an error."""
     motion, pieces, n = fit.motion, fit.defects.pieces, len(fit.motion.system.states)
-    slopes = np.nan_to_num(fit.deviation.flow.slopes[pieces.span[pieces.lasts], :n, : motion.size])
+    slopes = np.nan_to_num(
+        fit.deviation.flow.slopes[pieces.span[pieces.lasts]].block(n, motion.size).dense()
+    )
     middle = motion.unknown.slope.middle[:, :n]
     if motion.sheet.continuous:
         return np.asarray(expm(motion.dt * (slopes[..., :n] + middle)))

@@ -15,14 +15,13 @@ import numpy as np
 from safectrl._core.arrays import Array
 from safectrl._knowledge.cells import Cell
 from safectrl._proofs.enclosure.deviation import Deviation
-from safectrl._proofs.enclosure.errors import times
 from safectrl._proofs.enclosure.forms import (
-    BERNSTEIN,
     DEGREE,
     ROUNDING,
     UPWARDS,
     Range,
     or_no_bound,
+    range_in_time,
     range_over,
     rests,
 )
@@ -121,11 +120,11 @@ class Enclosure:
         if not (throughout := self.motion.terms.throughout & self.motion.sheet.continuous).any():
             return Bounds(*at_end, radius, at_end)
         filled, error = self.on_pieces
-        corners = np.einsum("bt,ltin->ibnl", BERNSTEIN, filled, optimize=True)
-        low, high = range_over(corners, p, error + ROUNDING * np.abs(filled).sum(axis=(1, 2)).T)
+        rounding = ROUNDING * np.abs(filled).sum(axis=(1, 2)).T
+        low, high = range_in_time(filled, p, error + rounding)
         in_step = (
-            np.minimum.reduceat(low.min(axis=0), pieces.firsts),
-            np.maximum.reduceat(high.max(axis=0), pieces.firsts),
+            np.minimum.reduceat(low, pieces.firsts),
+            np.maximum.reduceat(high, pieces.firsts),
             np.maximum.reduceat(error, pieces.firsts),
         )
         low, high, error = np.where(throughout, in_step, (*at_end, radius))
@@ -167,7 +166,9 @@ class Enclosure:
         # A sign costs little where its argument only touches 0, so it is taken there too. One that
         # is needlessly taken for unknown costs all that knowing it would have saved.
         at = self._draughtsman.arguments
-        blur = times(np.abs(self.deviation.flow.slopes[:, n:, :n]), errors.within)[span]
+        blur = abs(self.deviation.flow.slopes.block(n + at.shape[2], n)).times(errors.within)[
+            span, n:
+        ]
         blur += (np.ptp(self.deviation.arguments, axis=0) - np.ptp(at, axis=1)) / 2
         blur = np.fmin(blur, CREEPING * np.abs(at).max(axis=(0, 1)))
         mean = at.mean(axis=1)
@@ -204,7 +205,8 @@ class Enclosure:
         span, flow = defects.pieces.span, deviation.flow
         errors = np.hstack([self.errors.within, self.errors.unknown])[span]
         turning = self._draughtsman.turning()
-        turned = (turning * errors[:, None, :, None]).sum(axis=2)
+        turned = turning.times(errors[:, None]).swapaxes(1, 2)
+        area = flow.exponentials.distinct.area[flow.exponentials.kind[span]]
         # What the polynomials miss is of third order, and goes with their terms of second order.
         sizes = np.abs(defects.path).sum(axis=1).transpose(2, 0, 1)
         bends = 1e-3 * sizes[..., 1 : 1 + p]
@@ -216,11 +218,13 @@ class Enclosure:
         missed = deviation.rest[:, :n] + (deviation.forcing.impulse / flow.durations[:, None])[span]
         missed = 3 * (missed - self.motion.forcing)
         forced = turned + missed[..., None] * bends[:, None]
-        shares = flow.exponential.area[span] @ forced / errors[:, :n, None]
+        shares = area @ forced / errors[:, :n, None]
         # An error counts as a share of how far its state moves, so that a lag's own does not rule.
         weights = np.nan_to_num(errors[:, :n] / moves, posinf=0).clip(0, 1)
         if not weights.any():  # no bound: by how much of its own error each state feeds back
-            shares = np.einsum("nab,nbap->nap", flow.exponential.area[span], turning[:, :, :n])
+            own = turning.block(n, n)
+            back = own.values * area[:, None, own.columns, own.rows]
+            shares = (back @ np.eye(n)[own.columns]).swapaxes(1, 2)
             weights += 1
         shares = np.nan_to_num(shares, posinf=0).clip(0, 1) * weights[..., None] / weights.max()
         return np.asarray(shares.max(axis=1).sum(axis=0))

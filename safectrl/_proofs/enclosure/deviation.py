@@ -5,22 +5,14 @@ import scipy
 
 from safectrl._core.arrays import Array
 from safectrl._proofs.enclosure.defects import Defects
-from safectrl._proofs.enclosure.errors import (
-    Crossing,
-    Errors,
-    Flow,
-    Forcing,
-    carry,
-    exponential,
-    times,
-)
+from safectrl._proofs.enclosure.errors import Crossing, Errors, Flow, Forcing, carry
+from safectrl._proofs.enclosure.exponential import Exponentials
 from safectrl._proofs.enclosure.forms import (
-    BERNSTEIN,
     DEGREE,
     ROUNDING,
     UPWARDS,
     Form,
-    range_over,
+    range_in_time,
     rests,
 )
 from safectrl._proofs.enclosure.slopes import Slopes
@@ -68,15 +60,16 @@ class Deviation:
     def of_seen(self) -> Array:
         """Its effect (steps + 1, outputs) on what is seen at the start and after each step."""
         doubt = self._seen.doubt(before := self.errors.before)
-        return self.errors.seen + times(self._seen.off(doubt), before) + doubt.rest
+        return self.errors.seen + self._seen.off(doubt).times(before) + doubt.rest
 
     def of_limited(self) -> Array:
         """Its effect (N, limits) on the limits' quantities, anywhere in each piece."""
         assert self._limited is not None
         span = self._pieces.span
         doubt = self._limited.doubt(within := self.errors.within[span])
-        off = self._limited.off(doubt) + np.abs(self._limited.middle - self.flow.watched[span])
-        return np.asarray(self.errors.watched[span] + times(off, within) + doubt.rest)
+        off, middle = self._limited.off(doubt), self._limited.middle
+        off = off.like(off.values + np.abs(middle.values - self.flow.watched.values[span]))
+        return np.asarray(self.errors.watched[span] + off.times(within) + doubt.rest)
 
     def _flow(self) -> Flow:
         pieces, n, signs = self._pieces, self._defects.motion.size, self._defects.signs
@@ -84,22 +77,25 @@ class Deviation:
         def middle(values: Array) -> Array:
             return np.asarray((pieces.by_span(values, np.minimum) + pieces.by_span(values)) / 2)
 
-        slopes = middle(self._rate.middle).clip(-1e30, 1e30)
-        turns, apart = middle(self._rate.turns[..., :n, :n]), self._rate.turns.copy()
-        apart[..., :n, :n] -= turns[pieces.span]
+        rate, limited = self._rate.middle, self._limited
+        slopes = rate.like(middle(rate.values).clip(-1e30, 1e30))
+        turns = middle(self._rate.turns.values) * ((rate.rows < n) & (rate.columns < n))
         # What a span's slopes and turns leave out of each of its pieces'.
-        self._apart = np.abs(self._rate.middle - slopes[pieces.span]) + np.abs(apart).sum(axis=1)
+        self._apart = np.abs(rate.values - slopes.values[pieces.span])
+        self._apart += np.abs(self._rate.turns.values - turns[pieces.span]).sum(axis=1)
         low, high = self.arguments
         clearance = np.where(signs == 1, low, np.where(signs == -1, -high, 0))
         return Flow(
             slopes=slopes,
-            turns=turns,
+            turns=rate.like(turns).block(n, n),
             durations=pieces.durations,
-            exponential=exponential(slopes[:, :n, :n], pieces.durations),
+            exponentials=Exponentials(slopes.block(n, n), pieces.durations),
             clearance=pieces.by_span(clearance, np.minimum),
             swing=pieces.by_span(self._swing),
             sides=np.trunc(middle(signs)),
-            watched=middle(self._limited.middle) if self._limited else slopes[:, :0, :n],
+            watched=limited.middle.like(middle(limited.middle.values))
+            if limited
+            else slopes.block(0, n),
         )
 
     def _over(self, within: Array, before: Array) -> tuple[Forcing, Crossing]:
@@ -108,7 +104,7 @@ class Deviation:
         rate = self._rate.doubt(np.hstack([within[pieces.span], self._swing]))
         seen = self._seen.doubt(before)
         forcing = Forcing(
-            growth=UPWARDS * pieces.by_span(self._apart + rate.radius),
+            growth=rate.radius.like(UPWARDS * pieces.by_span(self._apart + rate.radius.values)),
             rest=UPWARDS * pieces.by_span(self.rest + rate.rest),
             impulse=self._impulse,
         )
@@ -117,7 +113,7 @@ class Deviation:
             shift=self._defects.motion.shift,
             gain=self._defects.jumps.gain,
             slopes=self._seen.middle,
-            growth=self._seen.off(seen)[:, :sensors],
+            growth=self._seen.off(seen).block(sensors),
             rest=UPWARDS * (self._noise + seen.rest[:, :sensors]),
             start=self._start,
         )
@@ -157,18 +153,17 @@ class Deviation:
         sums, states = np.vstack([*self._logged[:, states]]), states * len(self._logged)
         path = np.tensordot(sums, defects.path, 1)
         radius = (errors.within[span] + ROUNDING * np.abs(defects.path).sum(axis=(1, 2)).T) @ sums.T
-        corners = np.einsum("bt,ztin->ibnz", BERNSTEIN, path)
-        low, high = range_over(corners, defects.terms.p, radius)
+        low, high = range_in_time(path, defects.terms.p, radius)
         inside = (low >= unknown.within.low[states]) & (high <= unknown.within.high[states])
-        return int(span[~inside.all(axis=(0, 2))].min(initial=len(errors.within)))
+        return int(span[~inside.all(axis=1)].min(initial=len(errors.within)))
 
 
 def _range(form: Form, count: int) -> tuple[Array, Array]:
     """On each of `count` pieces. Tight at their ends, where a speed may leave 0."""
     filled, (least, most) = form.filled(DEGREE + 1, count), form.range
     radius = form.rest + ROUNDING * np.abs(filled).sum(axis=(0, 1))
-    low, high = range_over(np.einsum("bt,tin->ibn", BERNSTEIN, filled), form.terms.p, radius)
-    return np.maximum(low.min(axis=0), least), np.minimum(high.max(axis=0), most)
+    low, high = range_in_time(filled[None], form.terms.p, radius[:, None])
+    return np.maximum(low[:, 0], least), np.minimum(high[:, 0], most)
 
 
 def _inflated(guess: Array, errors: Array) -> Array:
@@ -178,4 +173,6 @@ def _inflated(guess: Array, errors: Array) -> Array:
 
 
 def _covers(used: Forcing | Crossing, needed: Forcing | Crossing) -> bool:
-    return bool((needed.growth <= used.growth).all() and (needed.rest <= used.rest).all())
+    return bool(
+        (needed.growth.values <= used.growth.values).all() and (needed.rest <= used.rest).all()
+    )

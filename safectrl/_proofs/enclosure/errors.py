@@ -1,111 +1,23 @@
-"""How far the truth can be from the polynomials. Equations [21] to [23] of docs/guarantee.md.
+"""How far the truth can be from the polynomials. Equations [22] and [23] of docs/guarantee.md.
 
-The error e follows e' = A e + forcing on each span, with A constant. Its set is kept as
-generators, which exp(A t) turns exactly: a box at every span would blow up on any oscillation.
+The error e follows e' = A e + forcing on each span, with A constant. It is kept in one of the
+`sets` that exp(A t) turns exactly: a box at every span would blow up on any oscillation.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from math import factorial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import matrix_balance
 
 from safectrl._core.arrays import Array, Mask
+from safectrl._proofs.enclosure.exponential import Exponential, Exponentials
 from safectrl._proofs.enclosure.forms import ROUNDING, UPWARDS
+from safectrl._proofs.enclosure.sets import MOST_FOR_GENERATORS, Ellipsoid, ErrorSet, Zonotope
+from safectrl._proofs.enclosure.sparse import Index, Sparse, chunks, kinds
 
-SERIES, SMALL = 10, 1 / 8  # terms of the exponential's series, for a matrix of at most this norm
-MOST_DOUBLINGS = 40
-WINDOW = 32  # sets of z generators that are merged into one, once they are that old
 BRIEF = 0.75  # of the most that a sign could slip, below which its slip bounds its effect better
 SLIP_ROUNDS = 8  # of bounding each sign's slip by the others'
-FADED = 1e-9  # share of the whole set below which a merged generator is merged again
-
-
-class Exponential(NamedTuple):
-    """For each span (S, z, z): exp(A h) is within `doubt` of `value`. Over 0 <= t <= h, |exp(A t)|
-    stays below `peak`, and its integral below `area`."""
-
-    value: Array
-    doubt: Array
-    peak: Array
-    area: Array
-
-
-def exponential(a: Array, h: Array) -> Exponential:
-    """By a series on a short time, and doubling. No bound grows with a fast stable pole. [21]"""
-    x, identity = a * h[:, None, None], np.eye(a.shape[1])
-    sizes = np.abs(x)
-    # Any scale is sound. A wild span has no say in it, and costs the others nothing.
-    tame = sizes[sizes.max(axis=(1, 2)) < 2.0**MOST_DOUBLINGS].max(axis=0, initial=0)
-    scale = matrix_balance(tame, permute=False, separate=True)[1][0]
-    needed = np.log2(UPWARDS * (sizes @ scale / scale).max(axis=1) / SMALL + 1e-300)
-    too_fast = ~(needed <= MOST_DOUBLINGS)
-    doublings = np.where(too_fast, 0, np.ceil(needed).clip(0))
-    share = np.where(too_fast, np.nan, 2**-doublings)[:, None, None]
-    x = x * share
-    linked = np.linalg.matrix_power((sizes > 0).any(axis=0) | (identity > 0), len(identity))
-    tail = 2 * SMALL**SERIES / factorial(SERIES) * linked * np.outer(scale, 1 / scale)
-    rising = np.where(identity > 0, np.maximum(x, 0), np.abs(x))  # |exp(x t)| <= exp(rising t)
-    value, mean = identity + 0 * x, identity + 0 * x
-    for k in range(SERIES, 0, -1):
-        value, mean = identity + x @ value / k, identity + rising @ mean / (k + 1)
-    mean = UPWARDS * (mean + tail)
-    peak = UPWARDS * (identity + rising @ mean)
-    doubt, area = tail + ROUNDING * peak, mean * np.abs(h)[:, None, None] * share
-    for done in range(int(doublings.max())):
-        at = slice(None) if done < doublings.min() else doublings > done
-        size = UPWARDS * (np.abs(value[at]) + doubt[at])
-        area[at], peak[at] = area[at] + size @ area[at], np.maximum(peak[at], size @ peak[at])
-        doubt[at] = size @ (doubt[at] + ROUNDING * size) + doubt[at] @ size
-        value[at] = value[at] @ value[at]
-    return Exponential(value, UPWARDS * doubt, peak, UPWARDS * area)
-
-
-class Zonotope:
-    """The sums of its generators (count, z), each times anything from -1 to 1. For those that go
-    `one_way`, from 0 to 1 is enough."""
-
-    def __init__(self, box: Array) -> None:
-        self.generators, self._merged = np.diag(box), 0
-        self.one_way: list[int] = []
-
-    def extent(self, directions: Array) -> Array:
-        """Along each column of `directions`."""
-        return np.asarray(UPWARDS * np.add.reduce(np.abs(self.generators @ directions)))
-
-    def reach(self, directions: Array) -> Array:
-        """The same, but not counting how far it goes the opposite way."""
-        along = self.generators @ directions
-        along[self.one_way] = np.maximum(along[self.one_way], 0)
-        return np.asarray(UPWARDS * np.add.reduce(np.abs(along)))
-
-    def move(self, transposed: Array, *more: Array, one_way: Iterable[int] = ()) -> None:
-        """Turn the set, and add generators, of which those at these places go `one_way`. The
-        caller allows for the rounding in them."""
-        self.one_way += [len(self.generators) + place for place in one_way]
-        self.generators = np.concatenate([self.generators @ transposed, *more])
-        if len(self.generators) - self._merged > 2 * WINDOW * len(transposed):
-            self._merge()
-
-    def _merge(self) -> None:
-        """Enclose the oldest window, and what has faded, in a box along its own axes. Those that
-        are such boxes already are left alone, since boxing them again would compound the loss."""
-        every, merged = self.generators, self._merged
-        scale, end = np.abs(every).sum(axis=0) + 1e-300, merged + WINDOW * every.shape[1]
-        old = np.ones(end, dtype=bool)
-        old[:merged] = (np.abs(every[:merged]) < FADED * scale).all(axis=1)
-        shape = every[:end][old] / scale
-        axes = np.linalg.eigh(np.nan_to_num(shape.T @ shape))[1]
-        along = shape @ axes
-        boxed = UPWARDS * np.abs(along).sum(axis=0)[:, None] * axes.T
-        missed = np.abs(shape - along @ axes.T).sum(axis=0) + ROUNDING * np.abs(along).sum()
-        kept = every[:end][~old]
-        self.generators = np.vstack([kept, boxed * scale, np.diag(missed * scale), every[end:]])
-        self._merged, fewer = len(kept) + len(axes), len(every) - len(self.generators)
-        self.one_way = [place - fewer for place in self.one_way if place >= end]
+SQUARINGS = 3  # of a series, besides those that its terms need to pass along a chain of all states
 
 
 @dataclass(frozen=True)
@@ -117,14 +29,14 @@ class Flow:
     (S, outputs, z) are further directions in which e is wanted. The rates' slopes by z differ from
     those by the `turns` (S, turns, z, z), each times at most 1."""
 
-    slopes: Array
-    turns: Array
+    slopes: Sparse
+    turns: Sparse
     durations: Array
-    exponential: Exponential
+    exponentials: Exponentials
     clearance: Array
     swing: Array
     sides: Array
-    watched: Array
+    watched: Sparse
 
 
 @dataclass(frozen=True)
@@ -132,7 +44,7 @@ class Forcing:
     """On each span the slopes are off by at most `growth`, and the rates and arguments by `rest`
     (S, z + signs). `impulse` (S, z) bounds the integral of any other forcing."""
 
-    growth: Array
+    growth: Sparse
     rest: Array
     impulse: Array
 
@@ -143,40 +55,48 @@ class Crossing:
     C is the sensors' rows of `slopes` (steps + 1, outputs, z), and |r| <= `growth` |e| + `rest`.
     At first, |e| <= `start`."""
 
-    firsts: NDArray[np.intp]
+    firsts: Index
     shift: Array
     gain: Array
-    slopes: Array
-    growth: Array
+    slopes: Sparse
+    growth: Sparse
     rest: Array
     start: Array
+
+    def sees(self) -> Array:
+        """C (steps + 1, sensors, z)."""
+        return self.slopes.block(self.gain.shape[2]).dense()
 
 
 @dataclass(frozen=True)
 class Errors:
     """Bounds on |e| `within` each span (S, z) and `before` each jump (steps + 1, z), and on its
     products with the `watched` directions and with the crossing's slopes, `seen`. A sign is
-    `unknown` (S, signs) where its argument may reach 0. Each span `added` these generators
-    (S, generators, z), and each reading is within `noise` (steps + 1, sensors) of C e. The slopes'
-    own errors `fed` this much (S, z) back into the rates."""
+    `unknown` (S, signs) where its argument may reach 0. Each span adds one of the `boxes` (S, z),
+    and generators `of_signs` (S, 2 signs, z). Each reading is within `noise` (steps + 1, sensors)
+    of C e. The slopes' own errors `fed` this much (S, z) back into the rates."""
 
     within: Array
     watched: Array
     before: Array
     seen: Array
     unknown: Mask
-    added: Array
+    boxes: Array
+    of_signs: Array
     noise: Array
     fed: Array
 
 
 def carry(flow: Flow, forcing: Forcing, crossing: Crossing) -> Errors:
     """One pass from the start, which also decides every sign. [22]"""
-    spans, jumps, errors = _Spans(flow, forcing), _Jumps(crossing), Zonotope(crossing.start)
+    spans, jumps = _Spans(flow, forcing), _Jumps(crossing)
     (count, n), ends = spans.within.shape, [*crossing.firsts.tolist(), len(spans.within)]
-    seen = np.full((len(ends), jumps.sights.shape[2]), np.inf)
+    start, scale = crossing.start, flow.exponentials.scale
+    errors = Zonotope(start) if n <= MOST_FOR_GENERATORS else Ellipsoid(start, scale)
+    sights = Sparse.below_axes(crossing.slopes)
+    seen = np.full((len(ends), sights.shape[0]), np.inf)
     for k, first in enumerate(ends):
-        seen[k] = errors.extent(jumps.sights[k])
+        seen[k] = errors.extent(sights[k])
         if first == count or not seen[k, :n].sum() < np.inf:
             break
         jumps.cross(k, errors, seen[k, :n])
@@ -187,92 +107,109 @@ def carry(flow: Flow, forcing: Forcing, crossing: Crossing) -> Errors:
         within=spans.within,
         watched=spans.watched(),
         before=before,
-        seen=seen[:, n:] + ROUNDING * times(np.abs(crossing.slopes), before),
-        unknown=spans.friction.unknown,
-        added=spans.added(),
-        noise=UPWARDS * (crossing.rest + times(crossing.growth, before)),
+        seen=seen[:, n:] + ROUNDING * abs(crossing.slopes).times(before),
+        unknown=spans.unknown,
+        boxes=spans.boxes,
+        of_signs=spans.of_signs,
+        noise=UPWARDS * (crossing.rest + crossing.growth.times(before)),
         fed=spans.fed,
     )
 
 
 class _Jumps:
-    """Takes the set of errors across the start of each step. `sights` (steps + 1, z, z + outputs)
-    are the axes, and the slopes of what is seen there."""
+    """Takes the set of errors across the start of each step."""
 
     def __init__(self, crossing: Crossing) -> None:
-        shift, gain, self._crossing = crossing.shift, crossing.gain, crossing
-        sees, self.sights = crossing.slopes[:, : gain.shape[2]], _after_axes(crossing.slopes)
-        self._across = (shift - gain @ sees).swapaxes(1, 2).copy()
-        self._rounding = ROUNDING * (np.abs(shift) + np.abs(gain) @ np.abs(sees))
-        self._used = np.asarray(gain.any(axis=1))  # (steps + 1, sensors)
-        shifts = not np.array_equal(shift, np.eye(len(shift)))
+        self._crossing, self._shift, self._sees = crossing, crossing.shift, crossing.sees()
+        self._growth = crossing.growth.dense()
+        self._used = np.asarray(crossing.gain.any(axis=1))  # (steps + 1, sensors)
+        shifts = not np.array_equal(self._shift, np.eye(len(self._shift)))
         self._jumping = np.asarray(self._used.any(axis=1) | shifts).tolist()
 
-    def cross(self, k: int, errors: Zonotope, box: Array) -> None:
+    def cross(self, k: int, errors: ErrorSet, box: Array) -> None:
         """`box` (z,) holds the errors."""
         if self._jumping[k]:
-            crossing = self._crossing
-            noise = np.where(self._used[k], crossing.rest[k] + crossing.growth[k] @ box, 0)
-            of_noise = UPWARDS * (crossing.gain[k] * noise).T
-            errors.move(self._across[k], of_noise, np.diag(self._rounding[k] @ box))
+            used, shift = self._used[k], self._shift
+            gain, sees = self._crossing.gain[k][:, used], self._sees[k][used]
+            noise = (self._crossing.rest[k] + self._growth[k] @ box)[used]
+            rounding = ROUNDING * (np.abs(shift) @ box + np.abs(gain) @ (np.abs(sees) @ box))
+            errors.move((shift - gain @ sees).T, rounding, UPWARDS * (gain * noise).T)
 
 
 class _Spans:
     """Takes the set of errors across each span, and keeps what `Errors` tells of that."""
 
     def __init__(self, flow: Flow, forcing: Forcing) -> None:
-        (count, n), (value, doubt, self._peak, self._area) = forcing.impulse.shape, flow.exponential
-        a, self._turning = flow.slopes[:, :n, :n], np.abs(flow.turns).sum(axis=1)
-        self._others = forcing.growth[:, :n, :n] + ROUNDING * (np.abs(a) + self._turning)
-        self._growth = self._others + self._turning
-        self._loop = _closed(self._area @ self._growth)
-        self.friction = _Friction(flow, forcing, self._loop)
-        self._driven = times(self._area, forcing.rest[:, :n]) + times(self._peak, forcing.impulse)
-        self._turned, self._smeared = value.swapaxes(1, 2).copy(), doubt + ROUNDING * np.abs(value)
+        self._flow, self._forcing, (count, n) = flow, forcing, forcing.impulse.shape
         # As a span begins, the set is measured along the axes and the rows of A, of the turns that
         # are not 0, and of the watched.
-        turn, row = np.nonzero(flow.turns.any(axis=(0, 3)))
-        self._directions = _after_axes(a, flow.turns[:, turn, row], flow.watched)
-        self._gathered, self._last = np.eye(n)[:, row], 2 * n + len(row)
-        self._extents = np.full((count, self._directions.shape[2]), np.inf)
-        self._watched, self._identity = np.abs(flow.watched), np.eye(n)
-        # `_moved` bounds how far e goes from where it began, and `_boxes` what the span adds.
-        self.within, self.fed, self._moved, self._boxes = np.full((4, count, n), np.inf)
+        turns = flow.turns
+        turn, place = np.nonzero(turns.values.any(axis=0))
+        whole, rows = np.unique(turn * n + turns.rows[place], return_inverse=True)
+        apart = Sparse((len(whole), n), rows, turns.columns[place], turns.values[:, turn, place])
+        self._directions = Sparse.below_axes(flow.slopes.block(n, n), apart, flow.watched)
+        self._rows, self._last = whole % n, 2 * n + len(whole)
+        self._along_watched = np.full((count, flow.watched.shape[0]), np.inf)
+        # `_moved` bounds how far e goes from where it began.
+        self.within, self.fed, self._moved, self.boxes = np.full((4, count, n), np.inf)
+        self.unknown = np.ones(flow.swing.shape, dtype=bool)
+        self.of_signs = np.zeros((count, 2 * flow.swing.shape[1], n))
+        self._waiting, self._ready = iter(chunks(count, n * n)), slice(0, 0)
 
-    def cross(self, j: int, errors: Zonotope) -> None:
-        n, area, loop, friction = len(self._identity), self._area[j], self._loop[j], self.friction
-        self._extents[j] = extents = errors.extent(self._directions[j])
-        box, unforced, pushed = extents[:n], area @ extents[n : 2 * n], self._driven[j]
-        bound = loop @ (np.minimum(box + unforced, self._peak[j] @ box) + pushed)
-        added, more, one_way = pushed + self._smeared[j] @ box, [], list[int]()
-        if friction.count and not friction.is_clear(j, bound):
-            moved = unforced + pushed + area @ self._growth[j] @ bound
-            at_end, within, one_way = friction.decide(j, errors, bound, moved)
-            added, pushed, more = added + at_end, pushed + within, [friction.generators[j]]
+    def cross(self, j: int, errors: ErrorSet) -> None:
+        if j == self._ready.stop:
+            self._make_ready(next(self._waiting))
+        i, n, friction = j - self._ready.start, self.within.shape[1], self._friction
+        area, loop, growth, pushed = self._area[i], self._loop[i], self._growth[i], self._driven[i]
+        extents = errors.extent(self._directions[j])
+        box, unforced = extents[:n], area @ extents[n : 2 * n]
+        bound = loop @ (np.minimum(box + unforced, self._peak[i] @ box) + pushed)
+        added, more, one_way = pushed + self._smeared[i] @ box, [], list[int]()
+        self.unknown[j] = False
+        if friction.count and not friction.is_clear(i, bound):
+            moved = unforced + pushed + area @ (growth @ bound)
+            self.unknown[j], self.of_signs[j], at_end, within, one_way = friction.decide(
+                i, errors, bound, moved
+            )
+            added, pushed, more = added + at_end, pushed + within, [self.of_signs[j]]
             bound = bound + loop @ within
-        fed = self._growth[j] @ bound
+        fed = growth @ bound
         moved = unforced + pushed + area @ fed
-        # The turns act on e as it began, which the generators know well, and on its move since.
-        of_turns = self._gathered @ extents[2 * n : self._last] + self._turning[j] @ moved
-        fed = np.minimum(fed, of_turns + self._others[j] @ bound)
+        # The turns act on e as it began, which the set knows well, and on its move since.
+        of_turns = np.bincount(self._rows, extents[2 * n : self._last], n)
+        fed = np.minimum(fed, of_turns + self._turning[i] @ moved + self._others[i] @ bound)
         self.within[j], self.fed[j], self._moved[j] = bound, fed, moved
-        self._boxes[j] = UPWARDS * (added + area @ fed)
-        errors.move(self._turned[j], *more, self._identity * self._boxes[j], one_way=one_way)
+        self.boxes[j], self._along_watched[j] = (
+            UPWARDS * (added + area @ fed),
+            extents[self._last :],
+        )
+        errors.move(self._value[i].T, self.boxes[j], *more, one_way=one_way)
 
     def watched(self) -> Array:
-        since = times(self._watched, self._moved + ROUNDING * self.within)
-        by_box = times(self._watched, self.within)
-        return np.asarray(UPWARDS * np.minimum(self._extents[:, self._last :] + since, by_box))
+        sizes = abs(self._flow.watched)
+        since = sizes.times(self._moved + ROUNDING * self.within)
+        return np.asarray(
+            UPWARDS * np.minimum(self._along_watched + since, sizes.times(self.within))
+        )
 
-    def added(self) -> Array:
-        of_signs = self.friction.generators
-        return np.concatenate([self._identity * self._boxes[:, None], of_signs], axis=1)
-
-
-def _after_axes(*rows: Array) -> Array:
-    """The axes and then these rows (S, ..., z), as columns (S, z, ...)."""
-    count, _, n = rows[0].shape
-    return np.concatenate([np.tile(np.eye(n), (count, 1, 1)), *rows], axis=1).swapaxes(1, 2).copy()
+    def _make_ready(self, part: slice) -> None:
+        """The full matrices of a few spans."""
+        flow, forcing, n = self._flow, self._forcing, self.within.shape[1]
+        self._ready, exponential = part, flow.exponentials[part]
+        self._value, doubt, self._peak, self._area = exponential
+        turning = flow.turns.like(np.abs(flow.turns.values[part]).sum(axis=1))
+        slopes, growth = flow.slopes[part].dense(), forcing.growth[part].dense()
+        self._turning = turning.dense()
+        self._others = growth[:, :n, :n] + ROUNDING * (np.abs(slopes[:, :n, :n]) + self._turning)
+        self._growth = self._others + self._turning
+        firsts, kind = kinds(
+            flow.exponentials.kind[part], forcing.growth.values[part], turning.values
+        )
+        self._loop = _closed(self._area[firsts] @ self._growth[firsts])[kind]
+        rest = forcing.rest[part]
+        self._friction = _Friction(flow, part, exponential, slopes, growth, rest, self._loop)
+        self._driven = times(self._area, rest[:, :n]) + times(self._peak, forcing.impulse[part])
+        self._smeared = doubt + ROUNDING * np.abs(self._value)
 
 
 class _Effect(NamedTuple):
@@ -291,18 +228,30 @@ class _Friction:
     slip. `_steady` is the effect of a swing of 1, and `_brief` that of a slip of 1.
     """
 
-    def __init__(self, flow: Flow, forcing: Forcing, loop: Array) -> None:
-        n, (value, doubt, peak, area) = forcing.impulse.shape[1], flow.exponential
-        a, force, h = flow.slopes[:, :n, :n], flow.slopes[:, :n, n:], flow.durations[:, None, None]
-        self.count, self._swing, self._loop = force.shape[2], flow.swing, loop
-        self._whole = UPWARDS * flow.durations[:, None] * flow.swing
-        size, wobble, last = np.abs(force), forcing.growth[:, :n, n:], value @ force
+    def __init__(
+        self,
+        flow: Flow,
+        part: slice,
+        exponential: Exponential,
+        slopes: Array,
+        growth: Array,
+        rest: Array,
+        loop: Array,
+    ) -> None:
+        """For a `part` of the spans, of which the others are."""
+        (value, doubt, peak, area), n, self._loop = exponential, loop.shape[1], loop
+        a, force, h = slopes[:, :n, :n], slopes[:, :n, n:], flow.durations[part, None, None]
+        self.count, self._swing, self._sides = force.shape[2], flow.swing[part], flow.sides[part]
+        if not self.count:
+            return
+        self._whole = UPWARDS * h[:, 0] * self._swing
+        size, wobble, last = np.abs(force), growth[:, :n, n:], value @ force
         # exp(A t) force lies near to the straight line between its two ends.
-        curved = peak @ (np.abs(a @ a @ force) + ROUNDING * np.abs(a) @ np.abs(a) @ size)
+        curved = peak @ (np.abs(a @ (a @ force)) + ROUNDING * np.abs(a) @ (np.abs(a) @ size))
         blurred = (doubt + ROUNDING * peak) @ size
         bent, apart = h**3 / 12 * curved + h * blurred, h**2 / 8 * curved + blurred
         directed = ((bent < area @ size / 2) | (size == 0)).all(axis=1, keepdims=True)
-        way = np.where(flow.sides > 0, -1, 1)[:, None]  # a sign taken as 1 can only be less
+        way = np.where(self._sides > 0, -1, 1)[:, None]  # a sign taken as 1 can only be less
 
         def effect(spread: Array, off: Array, *generators: Array) -> _Effect:
             both = np.concatenate([one * directed * way for one in generators], axis=2)
@@ -311,37 +260,31 @@ class _Friction:
 
         self._steady = effect(area, bent, h / 2 * force, h / 2 * last)
         self._brief = effect(peak, apart, (force + last) / 2, (force - last) / 2)
-        sees = flow.slopes[:, n:, :n]
-        reach = np.abs(flow.slopes[:, n:]) + forcing.growth[:, n:]
-        self._by_error, self._sides = UPWARDS * reach[..., :n], flow.sides
-        self._towards_zero = -(flow.sides[..., None] * sees).swapaxes(1, 2)
-        self._by_move = UPWARDS * np.abs(sees)
-        self._by_doubt = UPWARDS * forcing.growth[:, n:, :n] + ROUNDING * np.abs(sees)
-        self._room = flow.clearance - UPWARDS * (
-            forcing.rest[:, n:] + times(reach[..., n:], flow.swing)
+        sees, reach = slopes[:, n:, :n], np.abs(slopes[:, n:]) + growth[:, n:]
+        self._by_error, self._by_move = UPWARDS * reach[..., :n], UPWARDS * np.abs(sees)
+        self._towards_zero = -self._sides[..., None] * sees
+        self._by_doubt = UPWARDS * growth[:, n:, :n] + ROUNDING * np.abs(sees)
+        self._room = flow.clearance[part] - UPWARDS * (
+            rest[:, n:] + times(reach[..., n:], self._swing)
         )
         # How far a slip of 1 may move each argument, and how far it surely brings its own back.
         moves = UPWARDS * self._by_error @ loop @ self._brief.within
         back = -np.maximum(sees @ force, sees @ last) - UPWARDS * np.abs(sees) @ apart
         back -= moves - np.abs(sees) @ peak @ size / UPWARDS
-        self._back = np.where(flow.sides != 0, np.einsum("sii->si", back), 0)
+        self._back = np.where(self._sides != 0, np.einsum("sii->si", back), 0)
         self._on_others = moves * (1 - np.eye(self.count))
-        self.unknown = np.ones(flow.swing.shape, dtype=bool)
-        self.generators = self._steady.generators * np.tile(flow.swing, 2)[..., None]
 
     def is_clear(self, j: int, bound: Array) -> bool:
         """Are all signs known on span j, if |e| is then within `bound`? A sign is known if, taking
         it to be, its argument stays clear of 0: it then has no first moment to change."""
-        if clear := bool((self._by_error[j] @ bound < self._room[j]).all()):
-            self.unknown[j], self.generators[j] = False, 0
-        return clear
+        return bool((self._by_error[j] @ bound < self._room[j]).all())
 
     def decide(
-        self, j: int, errors: Zonotope, bound: Array, moved: Array
-    ) -> tuple[Array, Array, list[int]]:
-        """What the signs add to |e| at the end of span j beside `generators`, what they add within
-        it, and which of those go one way. Without them, e stays within `bound`, and within `moved`
-        of the `errors` with which it began."""
+        self, j: int, errors: ErrorSet, bound: Array, moved: Array
+    ) -> tuple[Mask, Array, Array, Array, list[int]]:
+        """Which signs are unknown on span j, the generators and the box that they add at its end,
+        what they add to |e| within it, and which generators go one way. Without them, e stays
+        within `bound`, and within `moved` of the `errors` with which it began."""
         steady, brief, swing, sided = self._steady, self._brief, self._swing[j], self._sides[j] != 0
         # A sign that was off has left its argument further from 0, which is no reason to doubt it.
         directed = errors.reach(self._towards_zero[j]) + self._by_move[j] @ moved
@@ -355,15 +298,10 @@ class _Friction:
             within = np.minimum(steady.within[j] * swing, brief.within[j] * slip).sum(axis=1)
         is_brief = slip < BRIEF * self._whole[j]
         swing, slip = np.where(is_brief, 0, swing), np.where(is_brief, slip, 0)
-        self.unknown[j], self.generators[j] = (
-            unknown,
-            (
-                steady.generators[j] * np.tile(swing, 2)[:, None]
-                + brief.generators[j] * np.tile(slip, 2)[:, None]
-            ),
-        )
+        generators = steady.generators[j] * np.tile(swing, 2)[:, None]
+        generators += brief.generators[j] * np.tile(slip, 2)[:, None]
         one_way = np.flatnonzero([sided & unknown, sided & ~is_brief]).tolist()
-        return steady.box[j] @ swing + brief.box[j] @ slip, within, one_way
+        return unknown, generators, steady.box[j] @ swing + brief.box[j] @ slip, within, one_way
 
     def _slip(self, j: int, short: Array, unknown: Mask) -> Array:
         """A sign is off only while its argument is past 0, and that brings the argument back. So
@@ -381,12 +319,19 @@ def _closed(gains: Array) -> Array:
     Any K >= 0 with K >= 1 + gains K bounds every partial sum of that series.
     """
     identity = np.eye(gains.shape[1])
-    power, total = gains * (1 + 1e-6), identity + 0 * gains
-    for _ in range(6):
-        total, power = total + power @ total, power @ power
-    total = (1 + 1e-6) * total
-    holds = (total >= UPWARDS * (identity + gains @ total)) & np.isfinite(total)
-    return np.where(holds.all(axis=(1, 2), keepdims=True), UPWARDS * total, np.nan)
+    power, bounds = gains * (1 + 1e-6), np.full(gains.shape, np.nan)
+    total, left = identity + power, np.arange(len(gains))
+    for _ in range(SQUARINGS + len(identity).bit_length()):
+        power = power @ power
+        total = total + power @ total
+        tried = (1 + 1e-6) * total
+        holds = (tried >= UPWARDS * (identity + gains @ tried)).all(axis=(1, 2))
+        finite = np.isfinite(tried).all(axis=(1, 2))
+        bounds[left[holds & finite]] = UPWARDS * tried[holds & finite]
+        if not (more := finite & ~holds).any():
+            break
+        left, gains, power, total = left[more], gains[more], power[more], total[more]
+    return bounds
 
 
 def times(matrices: Array, vectors: Array) -> Array:

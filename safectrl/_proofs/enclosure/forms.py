@@ -15,6 +15,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from safectrl._core.arrays import Array
+from safectrl._proofs.enclosure.sparse import chunks
 
 DEGREE = 4  # in time, and of the polynomial that stands for a function such as exp
 # Of the terms of a sum or a product: several times what their rounding can come to.
@@ -231,6 +232,16 @@ def range_over(polynomials: Array, p: int, radius: Array) -> Range:
     spread = spread + ROUNDING * sizes.sum(axis=0)
     low, high = middle - spread, middle + spread
     return Range(np.where(low > -np.inf, low, -np.inf), np.where(high < np.inf, high, np.inf))
+
+
+def range_in_time(series: Array, p: int, radius: Array) -> Range:
+    """Of series (quantities, time, ξ, N) ± `radius` (N, quantities), all through each piece."""
+    ends = np.empty((2, *radius.shape))
+    for part in chunks(len(series), len(BERNSTEIN) * series[0, 0].size):
+        corners = np.tensordot(BERNSTEIN, series[part], (1, 1)).transpose(2, 0, 3, 1)
+        low, high = range_over(corners, p, radius[:, part])
+        ends[:, :, part] = low.min(axis=0), high.max(axis=0)
+    return Range(*ends)
 
 
 def _bernstein() -> Array:

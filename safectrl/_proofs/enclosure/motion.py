@@ -17,6 +17,7 @@ from safectrl._core.arrays import Array
 from safectrl._knowledge.cells import Coordinates, Regime
 from safectrl._proofs.enclosure.forms import Range
 from safectrl._proofs.enclosure.graph import Graph
+from safectrl._proofs.enclosure.sparse import Sparse
 from safectrl._proofs.enclosure.unknown import Unknown
 from safectrl._proofs.intervals import parse
 from safectrl._system.system import System
@@ -53,21 +54,27 @@ class Part:
         joined, value = ca.vertcat(*arguments), ca.densify(ca.vertcat(ca.SX(0, 1), value))
         self.function = ca.Function(name, arguments, [value])
         self.graph = Graph(ca.Function(name, [joined], [value]))
-        slopes = ca.densify(ca.jacobian(value, ca.vertcat(*arguments[:3])))
-        self._size = slopes.shape
-        self._mapped = lru_cache(MAPS)(ca.Function(name, [joined], [value, slopes.T]).map)
+        slopes = ca.jacobian(value, ca.vertcat(*arguments[:3])).T
+        columns, rows = (np.array(one, dtype=np.intp) for one in slopes.sparsity().get_triplet())
+        self.pattern = Sparse(slopes.shape[::-1], rows, columns, np.ones(rows.size))
+        self._mapped = lru_cache(MAPS)(ca.Function(name, [joined], [value, slopes]).map)
 
     def linear(self, arguments: Array) -> tuple[Array, Array]:
         """At (..., arguments): the values, and their slopes by z, the signs and φ."""
-        lead, flat = arguments.shape[:-1], np.ascontiguousarray(arguments)
-        outputs = np.empty((*lead, self._size[0])), np.empty((*lead, *self._size))
+        values, slopes = self.sparse(arguments)
+        return values, slopes.dense()
+
+    def sparse(self, arguments: Array) -> tuple[Array, Sparse]:
+        """The same, with the slopes that are not always 0."""
+        lead, flat, pattern = arguments.shape[:-1], np.ascontiguousarray(arguments), self.pattern
+        outputs = np.empty((*lead, pattern.shape[0])), np.empty((*lead, pattern.rows.size))
         buffer, run = self._mapped(int(np.prod(lead))).buffer()
         buffer.set_arg(0, flat.data)
         for index, output in enumerate(outputs):
             if output.size:
                 buffer.set_res(index, output.data)
         run()
-        return outputs
+        return outputs[0], pattern.like(outputs[1])
 
 
 class Motion:

@@ -8,19 +8,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import chebyshev
 
 from safectrl._core.arrays import Array, Mask
 from safectrl._knowledge.cells import Cell
-from safectrl._proofs.enclosure.defects import DERIVATIVE, Defects, Jumps
+from safectrl._proofs.enclosure.defects import Defects, Jumps
 from safectrl._proofs.enclosure.forms import DEGREE, Terms
 from safectrl._proofs.enclosure.motion import Drive, Motion
 from safectrl._proofs.enclosure.pieces import Pieces, coarsest
-
-NODES = np.append(-1, legendre.legroots([0] * (DEGREE - 1) + [1, -1]))
-TO_NODES = chebyshev.chebvander(NODES, DEGREE)
-FROM_NODES = np.linalg.inv(TO_NODES)
-SLOPES = (TO_NODES @ DERIVATIVE @ FROM_NODES)[1:]
+from safectrl._proofs.enclosure.radau import FROM_NODES, NODES, SLOPES, TO_NODES, Radau
+from safectrl._proofs.enclosure.sparse import Sparse
 
 MOST_FOR_SQUARES = 12  # parameters, beyond which the terms of second order cost more than cells
 NEWTON_STEPS, SETTLED = 12, 1e-5  # the last step, as a share of each state's range
@@ -133,15 +130,14 @@ class Draughtsman:
         """Of the signs (N, nodes, signs), along the centre's path."""
         return self._rates[..., self._motion.size :]
 
-    def turning(self) -> Array:
-        """How much (N, z, z + signs, p) the rate's slopes change along each axis of the cell."""
+    def turning(self) -> Sparse:
+        """How much (N, p, z, z + signs) the rate's slopes change along each axis of the cell."""
         motion, size = self._motion, self._motion.size + self._motion.signs
         moved = np.repeat(self._at_ends[:, None], 1 + self._cell.centre.size, axis=1)
         moved[:, 1:, size : size + self._cell.centre.size] += self._cell.axes.T
-        slopes = motion.rate.linear(moved)[1][..., : motion.size, :size]
-        return np.abs(np.nan_to_num(slopes[:, 1:] - slopes[:, :1], posinf=0, neginf=0)).transpose(
-            0, 2, 3, 1
-        )
+        slopes = motion.rate.sparse(moved)[1].block(motion.size, size)
+        change = slopes.values[:, 1:] - slopes.values[:, :1]
+        return slopes.like(np.abs(np.nan_to_num(change, posinf=0, neginf=0)))
 
     def _defects(self, values: Array, signs: Array, terms: Terms) -> Defects:
         path = np.ascontiguousarray(np.einsum("ta,nazi->ztin", FROM_NODES, values, optimize=True))
@@ -226,18 +222,14 @@ class Draughtsman:
         ]
         known_at_nodes = np.repeat(np.hstack(known)[:, None], DEGREE, axis=1)
         arguments = np.concatenate([values[:, 1:], known_at_nodes], 2)
-        (self._rates, slopes), self._at_ends = motion.rate.linear(arguments), arguments[:, -1]
-        slopes = np.nan_to_num(slopes[:, :, :n], posinf=0, neginf=0)
+        (self._rates, slopes), self._at_ends = (
+            motion.rate.sparse(arguments),
+            arguments[:, -1].copy(),
+        )
+        slopes = slopes.like(np.nan_to_num(slopes.values, posinf=0, neginf=0))
         lengths = (pieces.length @ np.append(1, point))[:, None, None]
-        matrix = np.tile(np.kron(SLOPES[:, 1:], np.eye(n)), (pieces.count, 1, 1))
-        for node in range(DEGREE):
-            block = slice(node * n, (node + 1) * n)
-            matrix[:, block, block] -= lengths * slopes[:, node, :, :n]
-        try:
-            self._inverse = np.linalg.inv(matrix)
-        except np.linalg.LinAlgError:
-            self._inverse = np.linalg.pinv(matrix)
-        self._carried = self._inverse @ np.kron(-SLOPES[:, :1], np.eye(n))
+        self._radau = Radau(slopes.block(n, n), lengths)
+        by_signs, by_point = np.split(slopes.block(n).past(n).dense(), [motion.signs], axis=-1)
 
         before = np.vstack([self._first, values[pieces.lasts, -1]])
         data = [
@@ -246,24 +238,24 @@ class Draughtsman:
             pieces.slots,
             motion.seen_data(len(before) - 1),
         ]
-        sensors = self._noise.shape[1]
+        sensors, (seen, by_all) = self._noise.shape[1], motion.seen.sparse(np.hstack(data))
         read, by_all = (
-            np.nan_to_num(part[:, :sensors], posinf=0, neginf=0)
-            for part in motion.seen.linear(np.hstack(data))
+            np.nan_to_num(part, posinf=0, neginf=0)
+            for part in (seen[:, :sensors], by_all.block(sensors).dense())
         )
         by_state, axes = by_all[..., :n], self._cell.axes
-        by_point = lengths[..., None] * slopes[..., n + motion.signs :]
+        by_point = lengths[..., None] * by_point
         by_axes = (by_point + self._rates[..., :n, None] * pieces.length[:, None, None, 1:]) @ axes
         if tune and self._drive.readings is not None:
             gain = self._gain(
                 lengths,
-                slopes[:, -1, :, n : n + motion.signs] * (signs == 0)[:, None],
+                by_signs[:, -1] * (signs == 0)[:, None],
                 by_axes[:, -1],
                 by_state,
             )
             self._jumps = Jumps(self._jumps.push, self._feedback + gain, self._jumps.aim)
         jumps = self._jumps
-        self._across = motion.shift - jumps.gain @ by_state
+        self._by_state = by_state
         after = (
             before @ motion.shift.T
             + jumps.push
@@ -273,23 +265,27 @@ class Draughtsman:
         should[pieces.firsts] = after[:-1]
         gaps = np.zeros((pieces.count, n, point.size))
         gaps[pieces.firsts] = -(jumps.gain @ by_all[..., n:])[:-1]
-        gaps[0] += self._across[0] @ self._first_slopes
+        gaps[0] += self._across(0, self._first_slopes)
         self._by_axes = by_axes, gaps @ axes  # the residuals of the terms of first order
         return lengths * self._rates[..., :n] - SLOPES @ values, should - values[:, 0]
 
     def _solve(self, flow: Array, gaps: Array) -> Array:
         """What (N, nodes, z, ξ) mends residuals (N, nodes - 1, z, ξ) and gaps (N, z, ξ)."""
-        count, n, firsts = self._pieces.count, self._motion.size, self._pieces.firsts
-        own = self._inverse @ flow.reshape(count, DEGREE * n, flow.shape[-1])
-        onward, added = self._carried[:-1, -n:].copy(), own[:-1, -n:].copy()
-        for part in onward, added:
-            part[firsts[1:] - 1] = self._across[1:-1] @ part[firsts[1:] - 1]
-        starts = gaps.copy()
-        starts[1:] += added
-        for j in range(count - 1):
-            starts[j + 1] += onward[j] @ starts[j]
-        within = (own + self._carried @ starts).reshape(flow.shape)
-        return np.concatenate([starts[:, None], within], axis=1)
+        moves, pieces = np.concatenate([gaps[:, None], flow], axis=1), self._pieces
+        for k, (first, last) in enumerate(zip(pieces.firsts, pieces.lasts, strict=True)):
+            for j in range(first, last + 1):
+                if j:
+                    moves[j, 0] += (
+                        moves[j - 1, -1] if j > first else self._across(k, moves[j - 1, -1])
+                    )
+                moves[j, 1:] = self._radau.solve(j, moves[j])
+        return moves
+
+    def _across(self, k: int, moves: Array) -> Array:
+        """What the jump before step k makes of moves (z, ξ)."""
+        return np.asarray(
+            self._motion.shift @ moves - self._jumps.gain[k] @ (self._by_state[k] @ moves)
+        )
 
     def _gain(self, lengths: Array, by_signs: Array, by_axes: Array, by_state: Array) -> Array:
         """The first two are the slopes (N, z, ...) of the rate by the signs that are not known,
@@ -306,11 +302,8 @@ class Draughtsman:
         )
         level += OF_RATE * fastest
         level[:, motion.lags] = 0  # a lag that is corrected springs back, too fast for the mesh
-        causes = [lengths * np.eye(n) * level[:, None], lengths * by_signs]
-        response = self._inverse[:, -n:].reshape(pieces.count, n, DEGREE, n).sum(axis=2)
-        effects = np.nan_to_num(response @ np.concatenate(causes, axis=2))
-        added, onward = effects @ effects.swapaxes(1, 2), self._carried[:, -n:]
-        taken, shifts = np.isfinite(self._drive.readings), motion.shift - self._feedback @ by_state
+        level, by_signs = np.nan_to_num(lengths[:, 0] * level), np.nan_to_num(lengths * by_signs)
+        taken, seen = np.isfinite(self._drive.readings), by_state
         by_state, variances = by_state * taken[..., None], np.where(taken, self._noise, 1) ** 2
         gain, spread = np.zeros(self._jumps.gain.shape), np.diag(self._start**2)
         for k, (first, last) in enumerate(zip(pieces.firsts, pieces.lasts, strict=True)):
@@ -319,10 +312,14 @@ class Draughtsman:
                 own = np.linalg.solve(towards @ by_state[k].T + np.diag(variances[k]), towards).T
             except np.linalg.LinAlgError:
                 break
-            gain[k], kept = shifts[k] @ own, shifts[k] - shifts[k] @ own @ by_state[k]
+            shift = motion.shift - self._feedback[k] @ seen[k]
+            gain[k] = shift @ own
+            kept = shift - gain[k] @ by_state[k]
             spread = kept @ spread @ kept.T + (gain[k] * variances[k]) @ gain[k].T
             for j in range(first, last + 1):
-                spread = onward[j] @ spread @ onward[j].T + added[j]
+                onward, response = self._radau.at_end(j)
+                effects = np.hstack([response * level[j], response @ by_signs[j]])
+                spread = onward @ spread @ onward.T + effects @ effects.T
         return np.nan_to_num(gain, posinf=0, neginf=0)
 
 

@@ -1,7 +1,8 @@
 """How far a function's outputs move when its first arguments err. [19] of docs/guarantee.md.
 
 The slopes are kept as linear functions of ξ and of a piece's time. As intervals they would forget
-that a stiffer spring pulls only on a difference of two errors, which is small.
+that a stiffer spring pulls only on a difference of two errors, which is small. Each node has
+slopes by those arguments alone that reach it.
 """
 
 from typing import Any, NamedTuple
@@ -24,24 +25,27 @@ from safectrl._proofs.enclosure.graph import (
     range_of,
     surely,
 )
+from safectrl._proofs.enclosure.sparse import Index, Sparse
 from safectrl._proofs.intervals import JUMPING
 
 # A function whose slope varies more than so many times what its range explains is close to a
 # point where it has none, as a root is at 0. For a smooth one the figure is at most about 1.
 SINGULAR = 4.0
+_NONE = np.zeros(0, dtype=np.intp)
 
 
 class Doubt(NamedTuple):
     """The slopes are off by at most `radius` (N, outputs, errors), and the outputs move by up to
     `rest` (N, outputs) more than any slopes say."""
 
-    radius: Array
+    radius: Sparse
     rest: Array
 
 
 class _Slope(NamedTuple):
-    """One node's: `middle` (errors, N), plus `turns` (p + 1, errors, N) times ξ and time."""
+    """One node's: `middle` (columns, N), plus `turns` (p + 1, columns, N) times ξ and time."""
 
+    columns: Index  # the errors that reach it, in order
     middle: Any
     turns: Any
     turning: Any  # the sum of the turns' magnitudes
@@ -69,19 +73,23 @@ class Slopes:
         self._values, self._ranges = evaluation.values, evaluation.ranges
         self._factors: dict[int, tuple[Linear, Any, Range]] = {}
         self._slopes: list[_Slope | None] = []
-        self._shape = (len(self._values[0].turns), count, pieces)
+        self._count, self._turns = count, len(self._values[0].turns)
         for k, node in enumerate(self._nodes):
             self._slopes.append(self._slope(k, node))
-        middle, turns = (
-            np.zeros((len(self._outputs), count, pieces)),
-            np.zeros((len(self._outputs), *self._shape)),
+        self._moving = [(k, slope) for k in self._outputs if (slope := self._slopes[k])]
+        widths = [slope.columns.size if (slope := self._slopes[k]) else 0 for k in self._outputs]
+        columns = [slope.columns for _, slope in self._moving]
+        middle = self._joined([slope.middle for _, slope in self._moving], (pieces,))
+        turns = [slope.turns.swapaxes(0, 1) for _, slope in self._moving]
+        turning = self._joined(turns, (self._turns, pieces))
+        self._lost = 0 * (middle + turning.sum(axis=1))  # NaN where there is no bound
+        self.middle = Sparse(
+            (len(widths), count),
+            np.repeat(np.arange(len(widths)), widths),
+            np.concatenate([_NONE, *columns]),
+            np.nan_to_num(middle, posinf=0, neginf=0),
         )
-        for row, k in enumerate(self._outputs):
-            if slope := self._slopes[k]:
-                middle[row], turns[row] = slope.middle, slope.turns
-        self._lost = 0 * (middle + turns.sum(axis=1)).transpose(2, 0, 1)  # NaN where no bound
-        self.middle = np.nan_to_num(middle.transpose(2, 0, 1), posinf=0, neginf=0)
-        self.turns = np.nan_to_num(turns.transpose(3, 1, 0, 2), posinf=0, neginf=0)
+        self.turns = self.middle.like(np.nan_to_num(turning, posinf=0, neginf=0))
 
     def doubt(self, errors: Array) -> Doubt:
         """For any errors that are within `errors` (N, count)."""
@@ -95,26 +103,32 @@ class Slopes:
             radius, rest, known = (
                 (0.0, 0.0, None) if node.op == INPUT else self._doubt(k, node, moves, errors)
             )
-            most = UPWARDS * (((slope.size + radius) * errors).sum(axis=0) + rest)
+            most = UPWARDS * (((slope.size + radius) * errors[slope.columns]).sum(axis=0) + rest)
             wide = Range(at.low - most, at.high + most).outwards()
             moves.append(_Move(radius, rest, most, wide if known is None else wide.within(known)))
-        radius, rest = (
-            np.zeros((len(self._outputs), *errors.shape)),
-            np.zeros((len(self._outputs), errors.shape[1])),
-        )
+        pieces = errors.shape[1]
+        radius = self._joined([moves[k].radius for k, _ in self._moving], (pieces,))
+        rest = np.zeros((pieces, len(self._outputs)))
         for row, k in enumerate(self._outputs):
-            radius[row], rest[row] = moves[k][:2]
-        return Doubt(UPWARDS * radius.transpose(2, 0, 1) + self._lost, UPWARDS * rest.T)
+            rest[:, row] = moves[k].rest
+        return Doubt(self.middle.like(UPWARDS * radius + self._lost), UPWARDS * rest)
 
-    def off(self, doubt: Doubt) -> Array:
+    def off(self, doubt: Doubt) -> Sparse:
         """How far (N, outputs, count) the true slopes can be from the middle ones."""
-        return np.asarray(UPWARDS * (np.abs(self.turns).sum(axis=1) + doubt.radius))
+        turning = np.abs(self.turns.values).sum(axis=1)
+        return self.middle.like(UPWARDS * (turning + doubt.radius.values))
+
+    def _joined(self, parts: list[Any], shape: tuple[int, ...]) -> Array:
+        """Arrays (columns, ..., N) of the outputs that move, as one (N, ..., places)."""
+        ends = np.cumsum([0, *(slope.columns.size for _, slope in self._moving)])
+        joined = np.empty((ends[-1], *shape))
+        for part, first, end in zip(parts, ends, ends[1:], strict=False):
+            joined[first:end] = part
+        return np.ascontiguousarray(joined.T)
 
     def _slope(self, k: int, node: Node) -> _Slope | None:
-        if node.op == INPUT and node.number < self._shape[1]:
-            return _slope(
-                np.eye(self._shape[1])[:, [int(node.number)]], np.zeros((*self._shape[:2], 1))
-            )
+        if node.op == INPUT and node.number < self._count:
+            return self._unit(np.array([int(node.number)]))
         operands = [self._slopes[source] for source in node.sources]
         if not any(operands):
             return None
@@ -123,15 +137,25 @@ class Slopes:
         if node.op == ADD:
             if not all(operands):
                 return operands[0] or operands[1]
-            parts = [one[:2] for one in operands if one]
+            parts = [one[:3] for one in operands if one]
         elif node.op == MULTIPLY:
             pairs = zip(operands, reversed(node.sources), strict=True)
             parts = [_times(one, self._values[other]) for one, other in pairs if one]
         else:
             self._factors[k] = self._factor(k, node)
-            none = _slope(np.zeros((self._shape[1], 1)), np.zeros((*self._shape[:2], 1)))
-            parts = [_times(operands[-1] or none, self._factors[k][0])]
-        return _slope(*(parts[0] if len(parts) == 1 else map(np.add, *parts)))
+            parts = [_times(operands[-1] or self._unit(_NONE), self._factors[k][0])]
+        if len(parts) == 1:
+            return _slope(*parts[0])
+        (own, *first), (other, *second) = parts
+        columns = np.array(sorted({*own.tolist(), *other.tolist()}), dtype=np.intp)
+        sums = (
+            _among(columns, own, a) + _among(columns, other, b)
+            for a, b in zip(first, second, strict=True)
+        )
+        return _slope(columns, *sums)
+
+    def _unit(self, columns: Index) -> _Slope:
+        return _slope(columns, np.ones((columns.size, 1)), np.zeros((self._turns, columns.size, 1)))
 
     def _factor(self, k: int, node: Node) -> tuple[Linear, Any, Range]:
         """What a node of one operand multiplies its slopes by. For a smooth one, also the second
@@ -165,15 +189,21 @@ class Slopes:
             moves[sources[-1]],
             range_of(node, [moves[s].range for s in sources]),
         )
+
+        def both(*radii: Any) -> Any:
+            slopes = (self._slopes[source] for source in sources)
+            pairs = zip(slopes, radii, strict=True)
+            return sum(_among(own.columns, one.columns, radius) for one, radius in pairs if one)
+
         if node.op == NEGATE:
             return a.radius, a.rest, known
         if node.op == ADD:
-            return a.radius + b.radius + ROUNDING * own.size, a.rest + b.rest, known
+            return both(a.radius, b.radius) + ROUNDING * own.size, a.rest + b.rest, known
         if node.op == MULTIPLY:  # Δ(a b) = (b + Δb / 2) Δa + (a + Δa / 2) Δb
             (x, y), values = sources, self._values
             one = self._scaled(x, a, values[y], values[y].rest + b.most / 2)
             other = self._scaled(y, b, values[x], values[x].rest + a.most / 2)
-            return one[0] + other[0], one[1] + other[1], known
+            return both(one[0], other[0]), one[1] + other[1], known
         (factor, bend, first), width = self._factors[k], known.high - known.low
         kept: Any  # the pieces on which the slopes hold
         if node.op in JUMPING:
@@ -199,7 +229,7 @@ class Slopes:
         radius, rest = self._scaled(sources[-1], b, factor, off)
         return (
             np.where(kept, radius, 0.0),
-            np.where(kept, rest, width + (own.size * errors).sum(axis=0)),
+            np.where(kept, rest, width + (own.size * errors[own.columns]).sum(axis=0)),
             known,
         )
 
@@ -212,15 +242,24 @@ class Slopes:
         return most * move.radius + own, most * move.rest
 
 
-def _slope(middle: Array, turns: Array) -> _Slope:
+def _slope(columns: Index, middle: Array, turns: Array) -> _Slope:
     turning = np.abs(turns).sum(axis=0)
-    return _Slope(middle, turns, turning, np.abs(middle) + turning)
+    return _Slope(columns, middle, turns, turning, np.abs(middle) + turning)
 
 
-def _times(slope: _Slope, factor: Linear) -> tuple[Array, Array]:
+def _times(slope: _Slope, factor: Linear) -> tuple[Index, Array, Array]:
     """The product but for that of the turns, which `_scaled` bounds."""
     turns = factor.middle * slope.turns + factor.turns[:, None] * slope.middle
-    return factor.middle * slope.middle, turns
+    return slope.columns, factor.middle * slope.middle, turns
+
+
+def _among(columns: Index, own: Index, values: Any) -> Any:
+    """Values (..., own, N), with 0 for the other `columns`. One number holds for all."""
+    if own.size == columns.size or np.ndim(values) < 2:
+        return values
+    wider = np.zeros((*values.shape[:-2], columns.size, values.shape[-1]))
+    wider[..., columns.searchsorted(own), :] = values
+    return wider
 
 
 def _steps(over: Range) -> Range:

@@ -19,17 +19,17 @@ def least_squares(
 
     Also how much (steps + 1, p) each row of the log tells of each axis.
     """
-    sensors, n, shift = taken.shape[1], len(crossing.shift), crossing.shift
-    sees, own = crossing.slopes[:, :sensors] * taken[..., None], crossing.gain
+    n, shift = len(crossing.shift), crossing.shift
+    sees, own = crossing.sees() * taken[..., None], crossing.gain
     variances, by_axes = (
         np.where(taken, errors.noise, 1) ** 2,
         np.where(taken[..., None], by_axes, 0),
     )
-    added = np.nan_to_num(errors.added, posinf=0)
-    turned, added = flow.exponential.value, added.swapaxes(1, 2) @ added
+    squares, of_signs = (np.nan_to_num(one, posinf=0) for one in (errors.boxes**2, errors.of_signs))
+    turned = flow.exponentials.value
     last, ends = (
         int(np.flatnonzero(taken.any(axis=1)).max(initial=0)),
-        [*crossing.firsts, len(turned)],
+        [*crossing.firsts, len(squares)],
     )
     spread, estimate = np.diag(crossing.start**2), np.zeros((n, by_axes.shape[2]))
     weights, gains, kept = np.zeros(by_axes.shape), np.zeros(own.shape), np.zeros((len(own), n, n))
@@ -48,7 +48,8 @@ def least_squares(
         )
         spread = kept[k] @ spread @ kept[k].T + (gains[k] * variances[k]) @ gains[k].T
         for j in range(ends[k], ends[k + 1] if k < last else 0):
-            spread, estimate = turned[j] @ spread @ turned[j].T + added[j], turned[j] @ estimate
+            turn, added = turned(j), of_signs[j].T @ of_signs[j] + np.diag(squares[j])
+            spread, estimate = turn @ spread @ turn.T + added, turn @ estimate
     back = np.zeros(estimate.shape)
     for k in range(last, -1, -1):
         weights[k], back = (
@@ -56,7 +57,7 @@ def least_squares(
             kept[k].T @ back - sees[k].T @ weights[k],
         )
         for j in reversed(range(ends[k - 1] if k else 0, ends[k])):
-            back = turned[j].T @ back
+            back = turned(j).T @ back
     return np.where(taken[..., None], np.nan_to_num(weights, posinf=0, neginf=0), 0), np.nan_to_num(
         told, posinf=0
     ).clip(0)
@@ -67,8 +68,8 @@ def bound_on_sums(flow: Flow, crossing: Crossing, errors: Errors, weights: Array
 
     Going backwards, `price` is what an error of z at that time adds to each sum.
     """
-    turned, sees = flow.exponential.value, crossing.slopes[:, : weights.shape[1]]
-    across, ends = crossing.shift - crossing.gain @ sees, [*crossing.firsts, len(turned)]
+    turned, sees = flow.exponentials.value, crossing.sees()
+    across, ends = crossing.shift - crossing.gain @ sees, [*crossing.firsts, len(errors.boxes)]
     last = int(np.flatnonzero(weights.any(axis=(1, 2))).max(initial=0))
     price, direct = np.zeros((len(crossing.shift), weights.shape[2])), sees.swapaxes(1, 2) @ weights
     after_jump, after_span = (
@@ -78,16 +79,17 @@ def bound_on_sums(flow: Flow, crossing: Crossing, errors: Errors, weights: Array
     for k in range(last, -1, -1):
         after_jump[k], price = price, across[k].T @ price + direct[k]
         for j in reversed(range(ends[k - 1] if k else 0, ends[k])):
-            after_span[j], price = price, turned[j].T @ price
+            after_span[j], price = price, turned(j).T @ price
     weights, gain = weights[: last + 1], crossing.gain[: last + 1].swapaxes(1, 2)
     sizes = np.abs(weights) + np.abs(gain) @ np.abs(after_jump)
     of_noise = np.abs(weights - gain @ after_jump) + ROUNDING * sizes
     rounding = np.abs(sees[: last + 1]).swapaxes(1, 2) @ sizes + np.abs(crossing.shift).T @ np.abs(
         after_jump
     )
-    total = np.where(of_noise == 0, 0, of_noise * errors.noise[: last + 1, :, None]).sum(
-        axis=(0, 1)
-    )
-    total += ROUNDING * (rounding * errors.before[: last + 1, :, None]).sum(axis=(0, 1))
-    total += np.abs(errors.added[: ends[last]] @ after_span).sum(axis=(0, 1))
+    # Each step is summed first, so that no sum is longer than the trial.
+    of_noise = np.where(of_noise == 0, 0, of_noise * errors.noise[: last + 1, :, None]).sum(axis=1)
+    of_steps = of_noise + ROUNDING * (rounding * errors.before[: last + 1, :, None]).sum(axis=1)
+    of_spans = (errors.boxes[: ends[last], :, None] * np.abs(after_span)).sum(axis=1)
+    of_spans += np.abs(errors.of_signs[: ends[last]] @ after_span).sum(axis=1)
+    total = of_steps.sum(axis=0) + of_spans.sum(axis=0)
     return np.asarray(UPWARDS * (total + crossing.start @ np.abs(price)))
