@@ -20,7 +20,8 @@ class Reference:
     Attributes
     ----------
     x, inputs, states
-        The inputs, flat and as (horizon, inputs), and the true plant's states under them.
+        The inputs, flat and as (horizon, inputs), and the true plant's states under them;
+        of a linear plant, its outputs.
     fun, constraints
         The true plant's cost and constraints.
     predicted_fun
@@ -73,7 +74,8 @@ def reference(
     return Reference(
         x=inputs.ravel() * blank,
         inputs=inputs * blank,
-        states=states * blank,
+        states=np.array([truth_of(plant).seen(x, inputs[:k]) for k, x in enumerate(states)])
+        * blank,
         fun=cost * blank,
         constraints=constraints * blank,
         predicted_fun=solved.cost * blank,

@@ -30,12 +30,12 @@ def with_trajectory(result: Result, best: Reading | None, inputs: int) -> Contro
 def with_outputs(found: ControlResult, best: Reading | None, plant: Plant | None) -> ControlResult:
     """A linear plant's `states` are its outputs, and NaN where those were not read."""
     log, system = best.trajectory if best else None, system_of(plant) if plant else None
-    if not (system and system.sheet and system.ports and log) or log.readings is None:
+    if not (system and system.sheet and system.ports and log):
         return found
-    read, blank = (
-        dict(zip(system.sheet.sensors, log.readings.T, strict=False)),
-        np.full(log.steps + 1, np.nan),
-    )
+    read = dict(zip(system.states, log.states.T, strict=False))
+    if log.readings is not None:
+        read |= dict(zip(system.sheet.sensors, log.readings.T, strict=False))
+    blank = np.full(len(log.states), np.nan)
     return replace(
         found, states=np.column_stack([read.get(y, blank) for y in system.ports.outputs])
     )

@@ -61,12 +61,12 @@ def tolerances_of(given: ControlSettings, setup: Setup) -> Tolerances:
     # Each reading of so many trials has an equal share of the risk, on either side.
     risk, bounds = 1 - as_confidence(given.confidence), 2 * sheet.read[:, noise_std > 0].sum()
     deviations = float(-ndtri(risk / (MOST_POINTS * bounds))) if bounds else 0.0
-    if [*seen_of(plant)] != states and np.any(given.reset_tolerance):
+    start = per_state(given.reset_tolerance, "reset_tolerance", states, range(len(states)))
+    if [*seen_of(plant)] != states and start.any():
         raise ValueError(
             "reset_tolerance is of states, and this linear plant's have no names: it starts at "
             "rest. Cover what is left of the last trial with Mismatch(bounded=...) of its outputs"
         )
-    start = per_state(given.reset_tolerance, "reset_tolerance", states, range(len(states)))
     return Tolerances(noise + system_of(plant).slack, noise_std, deviations, start)
 
 

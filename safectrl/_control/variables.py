@@ -19,6 +19,7 @@ from safectrl._control.parameterisations import (
 from safectrl._core.arrays import Array, as_array, as_magnitude, as_vector, one_each
 from safectrl._plants.declaration import Plant, model_of, system_of
 from safectrl._plants.gauges import sheet_of, steady_states
+from safectrl._plants.linear import seen_of
 from safectrl._rigs.fmu import input_resolution
 from safectrl._rigs.setup import Setup
 from safectrl._task.problem import MAX_JACOBIAN, MAX_STEPWISE_VARIABLES, MAX_VARIABLES, Problem
@@ -212,8 +213,9 @@ def _gain(feedback: Feedback, setup: Setup, safe_start: Callable[[], Array]) -> 
             raise ValueError("an environment with no model has no LQR gain; pass Feedback(gain=K)")
         seen = _fed_back(setup.plant)
         if unseen := [name for i, name in enumerate(setup.plant.states) if i not in seen]:
+            state = repr(min(unseen)) if min(unseen) in seen_of(setup.plant) else "an inner state"
             raise ValueError(
-                f"the LQR gain would act on {min(unseen)!r}, which is not measured. "
+                f"the LQR gain would act on {state}, which is not measured. "
                 "Pass Feedback(gain=K), with a column for each measured state."
             )
         return lqr_gain(model_of(setup.plant), safe_start()[0])

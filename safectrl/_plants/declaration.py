@@ -162,7 +162,7 @@ class Truth:
         parameters = stated.true if true else stated.sheet.ranges.mean(axis=0)
         return Instance(stated, parameters, system.dt, disturbed=true)
 
-    def seen(self, state: Array, applied: Sequence[Array]) -> Array:
+    def seen(self, state: Array, applied: Sequence[Array] | Array) -> Array:
         """The state that these inputs led to or, of a linear plant, its outputs."""
         if (stated := self.parametric) is None or (ports := stated.ports) is None:
             return state

@@ -65,7 +65,7 @@ class Linear:
         if not (period is True or period == 0 or np.isclose(period, plant.dt or 0, 1e-9, 0)):
             raise ValueError(
                 f"the system is discrete with a period of {period:g}, but dt is {plant.dt}. Leave "
-                "out dt, or convert the system to that period"
+                "out dt, or convert the system to that period. A tuple of three is (num, den, dt)"
             )
         if period and (late or plant.continuous):
             raise ValueError(
@@ -103,12 +103,13 @@ def linear_fields(system: Any, inputs: Any, outputs: Any, given: dict[str, Any])
     ranges = parameter_ranges(given.get("parameters"), [], [])
     found = coefficients(system, ranges)
     period, dt = _timing(found.period, given.get("dt"), given.get("continuous"))
+    time = 1.0 if period else 2.0 ** round(np.log2(dt))  # which scales with no rounding
     if len(found.parts) == 2:
-        time = 1.0 if period else 2.0 ** round(np.log2(dt))  # which scales with no rounding
         num, den = found.parts
         made, leading = realisation.of_polynomials(num, den, time)
     else:
         made, leading = realisation.of_arrays(*found.parts), ca.SX(0, 1)
+    made = realisation.balanced(made, time)
     if period and not made.d.is_zero():
         made = realisation.with_outputs_held(made)
     outputs = _units(outputs, "outputs", "y", made.d.size1())

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import matrix_balance, qr
+
+MOST_CONDITION = 100  # of outputs that are distinct enough to serve as states
 
 
 class Matrices(NamedTuple):
@@ -75,16 +77,35 @@ def _check_proper(top: int, bottom: int, place: str) -> None:
         )
 
 
+def balanced(system: Matrices, time: float) -> Matrices:
+    """With states of one size, if they depend on no parameter. Powers of 2 scale them exactly."""
+    a, b, c, d = system
+    loop = ca.blockcat(time * a, time * ca.sum2(ca.fabs(b)), ca.sum1(ca.fabs(c)), 0)
+    if not (a.size1() and loop.is_constant()):
+        return system
+    links = ca.DM(loop).full() * (1 - np.eye(loop.size1()))
+    with np.errstate(invalid="ignore"):  # SciPy also reads the scales as a permutation
+        *sizes, unit = matrix_balance(links, permute=False, separate=True)[1][0]
+    to, back = (ca.diag(ca.DM(np.divide(sizes, unit) ** power)) for power in (-1, 1))
+    return Matrices(to @ a @ back, to @ b, c @ back, d)
+
+
 def with_outputs_first(system: Matrices) -> Matrices | None:
     """The same system with its outputs as its first states; None if they cannot be states."""
     a, b, c, d = system
     if not (d.is_zero() and c.is_constant()):
         return None
     rows = ca.DM(c).full()
-    if len(rows) > rows.shape[1] or np.linalg.cond(rows) > 1e6:
+    # An output takes the place of its largest term, so the states must be of one size.
+    sized = ca.horzcat(a, b).is_constant() or np.isin(rows, (0, 1)).all()
+    alone = np.count_nonzero(rows) == len(rows)
+    if len(rows) > a.size1() or not rows.any(axis=1).all() or not (sized or alone):
         return None
-    kept = np.sort(qr(rows, mode="r", pivoting=True)[1][len(rows) :])
-    change = np.vstack([rows, np.eye(rows.shape[1])[kept]])
+    terms = rows / np.abs(rows).max(axis=1, keepdims=True)
+    if np.linalg.cond(terms) > MOST_CONDITION:
+        return None
+    kept = np.sort(qr(terms, mode="r", pivoting=True)[1][len(rows) :])
+    change = np.vstack([rows, np.eye(a.size1())[kept]])
     to, back = (ca.sparsify(ca.DM(one)) for one in (change, np.linalg.inv(change)))
     return Matrices(to @ a @ back, to @ b, ca.SX(np.eye(*rows.shape)), d)
 

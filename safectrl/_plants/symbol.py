@@ -5,7 +5,7 @@ import inspect
 import operator
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import casadi as ca
@@ -268,6 +268,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.around: _round,
     np.piecewise: _piecewise,
     np.interp: _interp,
+    np.poly: lambda roots: reduce(np.convolve, ([1, -root] for root in roots)),
     np.count_nonzero: lambda a: np.sum(a != 0),
 }
 

@@ -54,6 +54,7 @@ def test_each_form_of_a_system_is_that_system(system):
     [
         lambda m, z: (m * np.array([1, z]), (m, 1, 8)),
         lambda m, z: (np.polymul([m, m * z], [1, z]), np.convolve([m, 1, 8], [1, z])),
+        lambda m, z: (m * np.poly([-z, -1]), np.polyadd([m, 1, 8, 0], [m, 1, 8])),
         lambda m, z: (np.array([[0, 1], [-8 / m, -1 / m]]), [[0], [1]], [[z, 1]], [[0]]),
     ],
 )
@@ -202,6 +203,14 @@ def test_a_limit_on_an_output_holds_against_the_worst_disturbance(path, discrete
     assert result.guarantee == ("steps" if discrete else "all_times")
     assert -0.1 < outcomes[1].worst <= 0
     assert result.states == pytest.approx(outcomes[1].readings)
+
+
+def test_matrices_of_wildly_unlike_sizes_are_proved():
+    path = np.poly([-3e3, 3e3]) * -1e11, np.poly([-1e3, -1.5e3, -2e3] * 2) / 10
+    plant = declared(signal.tf2ss(*path), dt=1e-3, **PRESSED)
+    outcomes, result = LinearBench(plant, [[path]]).campaign(2)
+    assert result.guarantee == "all_times"
+    assert -0.01 < outcomes[1].worst <= 0
 
 
 def test_a_plan_whose_peak_wanders_between_the_steps_is_hardly_shortened():
