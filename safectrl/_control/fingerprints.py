@@ -40,7 +40,8 @@ def describe(
 ) -> dict[str, Any]:
     """A Problem's `about`. Released journals hold these keys, and values made in just this way."""
     spec, sheet = setup.env.spec, system_of(setup.plant).sheet if setup.plant else None
-    return {
+    goals = task_of(setup.plant).goals if setup.plant else None
+    return ({"goals": goals.as_plain()} if goals else {}) | {
         "title": spec.id if spec else "",
         "identity": {
             "the environment": spec and spec.id,
@@ -122,6 +123,8 @@ def _of_plant(setup: Setup) -> dict[str, list[float]]:
             prints["a true parameter"] = stated.true.tolist()
         return prints
     parts["a limit's formula"] = task.constraints, 0
+    if task.goals:
+        parts["a goal's formula"] = task.quantities, 0
     return {name: task.values(f, setup.horizon, output) for name, (f, output) in parts.items()}
 
 

@@ -21,7 +21,14 @@ from safectrl._control.fingerprints import describe, predates_fingerprints, repl
 from safectrl._control.lessons import lessons_for, sources_of
 from safectrl._control.parameterisations import Feedback, Policy
 from safectrl._control.result import ControlResult, with_outputs, with_trajectory
-from safectrl._control.sensing import check_sheet, check_state_noise, sensors_of, tolerances_of
+from safectrl._control.sensing import (
+    check_goals,
+    check_sheet,
+    check_state_noise,
+    goal_sensors,
+    sensors_of,
+    tolerances_of,
+)
 from safectrl._control.variables import Variables, check_horizon, stretched, variables_over
 from safectrl._core.arrays import Array, as_array, as_count, as_magnitude
 from safectrl._core.reading import Reading
@@ -33,6 +40,7 @@ from safectrl._knowledge.lesson import Basis, Lesson
 from safectrl._methods import METHODS, option_names
 from safectrl._plants.declaration import as_sequence, model_of, system_of, task_of
 from safectrl._plants.gauges import Gauges
+from safectrl._plants.goal_gauge import GoalGauge, goal_gauge
 from safectrl._plants.immovable import on_idle_limits
 from safectrl._plants.readings import declared_reading
 from safectrl._plants.registry import Source
@@ -259,8 +267,8 @@ class ControlProblem:
         model = model_of(plant).first(horizon) if plant and self._given.use_nominal else None
         if plant is not None and self.tolerances is not None:
             parts = system_of(plant), task_of(plant)
-            return Structure(horizon, self.variables.input_map, model, *parts)
-        return Structure(horizon, self.variables.input_map, model)
+            return Structure(horizon, self.variables.input_map, model, *parts, self._goal_gauge)
+        return Structure(horizon, self.variables.input_map, model, gauge=self._goal_gauge)
 
     @cached_property
     def first_point(self) -> tuple[Array, Reading | None]:
@@ -374,6 +382,13 @@ class ControlProblem:
         return with_outputs(
             with_trajectory(result, best, self.setup.inputs), best, self.setup.plant
         )
+
+    @cached_property
+    def _goal_gauge(self) -> GoalGauge | None:
+        if (plant := self.setup.plant) is None or not plant.goals:
+            return None
+        check_goals(self.settings, self.setup)
+        return goal_gauge(plant, goal_sensors(self.settings, self.sensors), self.tolerances)
 
     def _within_the_rates(self, start: Array) -> Array:
         return slew.checked(start) if (slew := self.setup.slew) else start

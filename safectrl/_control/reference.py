@@ -6,9 +6,16 @@ import numpy as np
 
 from safectrl._core.arrays import Array
 from safectrl._plants.collocation import collocate
-from safectrl._plants.declaration import model_of, rollout_of, system_of, truth_of
+from safectrl._plants.declaration import (
+    Plant,
+    model_of,
+    rollout_of,
+    system_of,
+    truth_of,
+    with_goals_as_limits,
+)
 from safectrl._plants.registry import Source
-from safectrl._plants.shooting import solve
+from safectrl._plants.shooting import Solved, solve
 from safectrl._rigs.setup import Setup
 from safectrl._task.settings import ControlSettings
 
@@ -48,7 +55,7 @@ def reference(
     The solution is a local one. It is replayed on the plant's simulator, never on hardware,
     since a nominal plan may well break a limit. The "true" model is at `true_parameters`, and the
     "nominal" at the middles of the ranges. A continuous plant is solved on its differential
-    equation, with its limits held between the samples too.
+    equation, with its limits held between the samples too. Goals are held as limits are.
     """
     if model not in ("true", "nominal"):
         raise ValueError(f"model must be 'true' or 'nominal', got {model!r}")
@@ -58,10 +65,7 @@ def reference(
         raise ValueError("IPOPT needs a model, and this environment has none: declare a Plant")
     if setup.horizon != plant.horizon:
         raise ValueError(f"horizon must be the environment's own, {plant.horizon}")
-    if system_of(plant).continuous:
-        solved = collocate(plant, true=model == "true")
-    else:
-        solved = solve(plant, truth_of(plant).model if model == "true" else model_of(plant))
+    solved = _solved(plant, true=model == "true")
     if solved.success:
         setup.check_substeps(solved.inputs)
     blank = 1.0 if solved.success else np.nan
@@ -82,3 +86,14 @@ def reference(
         success=solved.success,
         message=message,
     )
+
+
+def _solved(plant: Plant, true: bool) -> Solved:
+    try:
+        plant = with_goals_as_limits(plant)
+    except ValueError:
+        none = np.zeros((plant.horizon, len(plant.inputs)))
+        return Solved(False, "a goal lies outside a limit", none, np.nan)
+    if system_of(plant).continuous:
+        return collocate(plant, true)
+    return solve(plant, truth_of(plant).model if true else model_of(plant))

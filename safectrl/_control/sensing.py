@@ -126,3 +126,26 @@ def check_state_noise(given: ControlSettings, setup: Setup, method: str) -> None
             "and have no noise of their own. Leave out noise, noise_std, cost_noise, "
             "cost_noise_std and SensorNoise."
         )
+
+
+def check_goals(settings: ControlSettings, setup: Setup) -> None:
+    """Raise ValueError if no rollout of this run could show that the plant's goals are met."""
+    if setup.whole_plant is None or settings.on_termination == "done":
+        why = "a rollout may take fewer steps than the plant's horizon"
+    elif not setup.observes_states:
+        why = "a wrapper changes the observations"
+    elif setup.sheet is not None and settings.tolerances is None:
+        why = "this run is not proved from the plant's data sheet"
+    else:
+        return
+    raise ValueError(f"the plant's goals cannot be shown to be met, since {why}. Remove them.")
+
+
+def goal_sensors(settings: ControlSettings, sensors: Sensors) -> Sensors:
+    """Where only the constraints' noise is stated, each state is taken to have the largest."""
+    if sensors.noisy:
+        return sensors
+    stated, each = settings.assumptions, np.ones(sensors.noise.size)
+    return replace(
+        sensors, noise=stated.noise.max() * each, noise_std=stated.noise_std.max() * each
+    )

@@ -53,6 +53,12 @@ class Reason(Enum):
         "cost that the margins hold back.",
     )
 
+    GOAL_MISSED = (
+        Status.GOAL_MISSED,
+        "Stopped because no trial within the limits was found that meets the goals. In the "
+        "closest, {goal} {verdict}.{why}",
+    )
+
     # The budget
 
     BUDGET = Status.MAX_EVALS, "The budget of {budget} rollouts allows no more. Raise max_evals."

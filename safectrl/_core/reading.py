@@ -37,6 +37,7 @@ class Reading:
     errors: Array | None = None  # bound and standard deviation (2, 1 + m), from noisy states
     cut_short: bool = False
     applied: Array | None = None  # the point that the rig ran, if it says
+    goals: Array | None = None  # each row's value, and its error's bound and deviation (3, g)
 
     @classmethod
     def parse(cls, cost: Any, constraints: Any) -> Self:

@@ -17,6 +17,7 @@ class Status(StrEnum):
     CONVERGED = "converged"
     NOISE_FLOOR = "noise_floor"
     PRECISION_LIMIT = "precision_limit"
+    GOAL_MISSED = "goal_missed"
     MAX_EVALS = "max_evals"
     VIOLATION = "violation"
     REFUTED = "refuted"
@@ -68,6 +69,44 @@ class Withdrawal:
     files: tuple[str, ...] = field(default=(), repr=False, metadata={"json": False})
 
 
+@dataclass(frozen=True)
+class Goal:
+    """How a trial stands to a goal where that is hardest to meet: `name` `side` `bound` at `step`.
+
+    The quantity is about `value` there. It is `met` if the readings with their noise, or the
+    proof, leave a `margin` of at least 0 at all of its steps.
+    """
+
+    name: str
+    unit: str
+    side: str
+    bound: float
+    step: int
+    value: float
+    margin: float
+    met: bool
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} {self.side} {self.bound:g} at step {self.step}"
+
+    @property
+    def miss(self) -> float:
+        """How far `value` lies beyond the bound; below 0 if it is inside."""
+        return (self.value - self.bound) * (1 if self.side == "<=" else -1)
+
+    @property
+    def verdict(self) -> str:
+        unit = f" {self.unit}".rstrip()
+        if self.met:
+            return f"is met, with {self.margin:z.2g}{unit} to spare"
+        if self.miss > 0:
+            return f"is missed by {self.miss:.3g}{unit}"
+        return (
+            f"is not shown to be met: what is not known may take it {-self.margin:.2g}{unit} past"
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """The outcome of a run.
@@ -75,9 +114,10 @@ class Result:
     Attributes
     ----------
     x, fun, constraints
-        The best safe point that was measured, (d,), with its cost and constraints, (m,).
+        The best safe point that was measured, (d,), with its cost and constraints, (m,). With
+        goals, the best that is shown to meet them, or else the one that comes closest.
     success, status, message
-        Whether the method's test of convergence was met, and why the run ended.
+        Whether the method's test of convergence and all goals were met, and why the run ended.
     nfev, nit
         Rollouts made, and iterations of the method.
     n_unsafe
@@ -100,6 +140,8 @@ class Result:
         The low and high that the logs leave each of a data sheet's parameters, lags and delays.
     withdrawals
         Each log that `safectrl undo` took back, in order. It counts in none of the other fields.
+    goals
+        How the answer stands to each of its plant's goals.
     """
 
     x: Array
@@ -120,3 +162,4 @@ class Result:
     guarantee: str = field(default="none", kw_only=True)
     parameters: dict[str, tuple[float, float]] = field(default_factory=dict, kw_only=True)
     withdrawals: list[Withdrawal] = field(default_factory=list, kw_only=True)
+    goals: list[Goal] = field(default_factory=list, kw_only=True)

@@ -30,6 +30,8 @@ class Sample:
     trajectory: Trajectory | None = None  # of the last, or the mean of those that are alike
     repeats: int = 1  # rollouts in that mean
     next_start: Array | None = None  # (states,) how far another rollout may begin from this one
+    goals: Array | None = None  # (2, g) about what each of the goals' rows is, and at most
+    shortfall: float = 0.0  # how far they may be missed; 0 if they are shown to be met
 
     @property
     def least_move(self) -> Array:

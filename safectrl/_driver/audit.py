@@ -229,7 +229,9 @@ class Audit:
             and log.problem.is_start(log.asked(best.id))
         )
         sentences = [STAYED if stayed else "", ending.message, *self._remarks(ending), caveat]
-        tolerances = log.assumptions.tolerances
+        goals, tolerances = log.goals(), log.assumptions.tolerances
+        if ending.status is not Status.GOAL_MISSED:
+            sentences += [f"The goal {one.label} {one.verdict}." for one in goals if not one.met]
         guarantee = "all_times" if tolerances and log.problem.about.get("continuous") else "steps"
         sentences += [STEPS_ONLY] if certified and log.problem.dt and guarantee == "steps" else []
         breaches = (Reason.UNSAFE_WITHDRAWN(id=id, what=what) for id, what in log.breaches.items())
@@ -245,7 +247,8 @@ class Audit:
             x=(best.x if best else log.problem.x0).copy(),
             fun=best.cost if best else np.nan,
             constraints=constraints,
-            success=ending.status is Status.CONVERGED,
+            success=ending.status is Status.CONVERGED and all(goal.met for goal in goals),
+            goals=goals,
             status=ending.status,
             message=" ".join(filter(None, sentences)),
             nfev=log.nfev,

@@ -52,7 +52,12 @@ class Experiment:
         check_search_size(int(problem.free.sum()), len(problem.names), method.dense)
         method.check_size(problem.x0.size)
         method.check_structure(structure)
+        if problem.goals and not method.takes_goals:
+            raise ValueError(
+                f"method {method.name!r} cannot aim at goals; use 'safe-ilc' or 'safe-sqp'"
+            )
         self.settings, self._effects = settings, None
+        self._gauge = structure.gauge if structure else None
         if structure and structure.model and settings.sensors and settings.sensors.noisy:
             self._effects = NoiseEffects(structure.model, settings.sensors)
         self._held = journal is not None
@@ -128,7 +133,7 @@ class Experiment:
     def tell(self, id: int, applied: Array, reading: Reading) -> None:
         """Record a rollout, and judge it. If the journal fails, the rollout is kept in memory and
         the run stops."""
-        scheduler, told = self._scheduler, (id, applied, self._erring(reading))
+        scheduler, told = self._scheduler, (id, applied, self._gauged(self._erring(reading)))
         expected = Verdict(np.array_equal(applied, self.log.pending[id]) and self._audit.proves(id))
         # A dense method's rollouts come by the thousand, and each is judged at once.
         watched = nullcontext() if scheduler.method.dense else working(f"Judging trial {id}")
@@ -211,6 +216,9 @@ class Experiment:
         own = reading.constraints.size + 1 - errors.shape[1]  # a rig's, beyond the declared ones
         return replace(reading, errors=np.pad(errors, [(0, 0), (0, own)]))
 
+    def _gauged(self, reading: Reading) -> Reading:
+        return replace(reading, goals=self._gauge(reading.trajectory)) if self._gauge else reading
+
     def _restate(
         self, stored: Contents, regauged: Callable[[Reading], Reading] | None
     ) -> dict[int, Reading]:
@@ -224,7 +232,9 @@ class Experiment:
         if not (self._effects or regauged) or (same and not since and not stored.withdrawals):
             return {}
         erring = regauged or self._erring
-        readings = {one.id: erring(one.reading) for one in stored.rollouts if one.reading}
+        readings = {
+            one.id: self._gauged(erring(one.reading)) for one in stored.rollouts if one.reading
+        }
         for id, reading in readings.items():
             stored.rollouts[id] = replace(stored.rollouts[id], reading=reading)
         return readings

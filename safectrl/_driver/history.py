@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from safectrl._core.arrays import Array, Mask
 from safectrl._core.reading import InvalidReading, Reading
-from safectrl._core.result import History, Withdrawal
+from safectrl._core.result import Goal, History, Withdrawal
 from safectrl._core.sample import DOUBLE_PRECISION, SINGLE_PRECISION, Sample
 from safectrl._core.trajectory import Trajectory
 from safectrl._driver.table import Shelf, Table
@@ -34,12 +34,13 @@ class _Visits:
     ids: list[int] = field(default_factory=list)
     errors: Array | None = None  # of the last reading, if they come from the noise of the states
     mean: Trajectory | None = None  # of several, if they may be averaged
+    goals: list[Array] = field(default_factory=list)  # of each reading
 
 
 class _Leader(NamedTuple):
     """A safe point that was the best of its time; the lower `rank` is better."""
 
-    rank: tuple[float, int]
+    rank: tuple[float, float, int]
     asked: Array
     sample: Sample
     reading: Reading
@@ -107,6 +108,13 @@ class RolloutLog:
     @property
     def best_reading(self) -> Reading | None:
         return self._believed.reading if self._leaders else None
+
+    def goals(self) -> list[Goal]:
+        """How the best rollout stands to each."""
+        shown = self.sample(self._believed.asked).goals if self._leaders else None
+        return (
+            self.problem.goals.outcomes(shown) if self.problem.goals and shown is not None else []
+        )
 
     @property
     def _believed(self) -> _Leader:
@@ -185,6 +193,7 @@ class RolloutLog:
         visits = self._visits[_key(asked)]
         visits.ids.append(id)
         visits.errors, visits.mean = reading.errors, self._mean_trajectory(visits.ids)
+        visits.goals += [] if reading.goals is None else [reading.goals]
         sample = self.sample(asked)
         if (sample.constraints > sample.noise).any():
             self.n_unsafe += 1
@@ -192,7 +201,8 @@ class RolloutLog:
         else:
             self.n_ambiguous += bool((values > 0).any())
             self._safe[sample.id] = None
-        leader = _Leader((sample.cost + sample.cost_noise, visits.number), asked, sample, reading)
+        rank = sample.shortfall, sample.cost + sample.cost_noise, visits.number
+        leader = _Leader(rank, asked, sample, reading)
         repeated, noisy = len(visits.ids) > 1, reading.errors is not None
         noisy |= any(self.assumptions.cost_errors) and not self.problem.is_start(asked)
         self._rank(leader, overrule=repeated and (noisy or bool(self.disagreement(asked).any())))
@@ -316,8 +326,13 @@ class RolloutLog:
         kept = [i for i in self.problem.implied if values[1 + i] <= noise[i] and i not in roomy]
         values[1:][kept], noise[kept] = -1, 0  # out of the methods' way
         trajectory = visits.mean or self._trajectories[max(visits.ids)]
+        goals = self._goals(visits) if visits.goals else None
         return Sample(
             id=min(visits.ids),
+            goals=goals,
+            shortfall=self.problem.goals.shortfall(goals[1])
+            if self.problem.goals and goals is not None
+            else 0,
             trajectory=trajectory,
             next_start=self._next_start(trajectory),
             repeats=len(visits.ids) if visits.mean else 1,
@@ -338,6 +353,24 @@ class RolloutLog:
         return Sample(
             point, np.nan, none, none, 0, none, precision, self.grid.blur, self.grid.spacing
         )
+
+    def seen(self, sample: Sample) -> Sample:
+        """As a method is given it."""
+        sample = self.problem.narrow(sample)
+        return aim.seen(sample) if (aim := self.knowledge.aim) else sample
+
+    def _goals(self, visits: _Visits) -> Array:
+        """About what each row is, and at most (2, g): by the readings, or by an enclosure that is
+        tighter and rests on nothing refuted."""
+        alike = visits.mean or not self.assumptions.rollouts_vary
+        count, learnt = len(visits.goals) if alike else 1, self.knowledge.learnt
+        value, bound, deviation = np.mean(visits.goals[-count:], axis=0)
+        times = self.assumptions.deviations / count**0.5 or self._deviations(visits.number, count)
+        shown = np.array([value, value + bound + times * deviation])
+        if learnt and (enclosed := learnt.goals.get(visits.ids[-1])) is not None:
+            enclosed = enclosed + np.c_[[0, np.inf if self.knowledge.refuted else 0]]
+            shown = np.where(shown[1] < enclosed[1], shown, enclosed)
+        return np.asarray(shown)
 
     def _over(self, visits: _Visits, rows: Array) -> Mask:
         """Which of the readings (n, 1 + m) at a point break a limit, each taken alone?"""

@@ -44,6 +44,7 @@ def _facts(stored: Contents, problem: Problem) -> Iterator[Fact]:
     old = stored.problem
     yield Fact("the environment", "identity" in old.about, "identity" in problem.about)
     yield from _noted(old, problem, "identity")
+    yield Fact("a goal", old.about.get("goals"), problem.about.get("goals"))
     yield Fact("dt", old.dt, problem.dt)
     yield Fact("x0", old.x0, problem.x0)
     yield Fact("bounds", np.array([old.lower, old.upper]), np.array([problem.lower, problem.upper]))

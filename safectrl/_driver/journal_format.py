@@ -221,6 +221,8 @@ def _withdrawals(db: sqlite3.Connection) -> list[Withdrawal]:
 
 def put_errors(db: sqlite3.Connection, id: int, reading: Reading) -> None:
     _update(db, id, {"errors": None if reading.errors is None else _blob(reading.errors)})
+    if reading.goals is not None:
+        put_note(db, f"goals {id}", reading.goals)
 
 
 def put_verdict(db: sqlite3.Connection, id: int, verdict: Verdict, judged: bool) -> None:
@@ -247,7 +249,7 @@ def contents(db: sqlite3.Connection) -> Contents:
     for row in db.execute("SELECT * FROM rollouts ORDER BY id"):
         if row["id"] != len(rollouts):
             raise ValueError(f"rollout {len(rollouts)} is missing")
-        rollouts.append(_rollout(row, arrays["x0"].size))
+        rollouts.append(_rollout(row, arrays["x0"].size, notes.get(f"goals {row['id']}")))
     withdrawals = _withdrawals(db)
     for id in (id for one in withdrawals for id in one.later):
         rollouts[id] = replace(rollouts[id], verdict=Verdict(proved=False), withdrawn=True)
@@ -260,7 +262,7 @@ def contents(db: sqlite3.Connection) -> Contents:
     return Contents(*parts, withdrawals=withdrawals, breaches=breaches, unjudged=unjudged)
 
 
-def _rollout(row: sqlite3.Row, d: int) -> Rollout:
+def _rollout(row: sqlite3.Row, d: int, goals: Any) -> Rollout:
     verdict = Verdict(bool(row["proved"]), json.loads(row["refutes"]))
     asked = (row["id"], _array(row["asked"]).reshape(d), verdict, row["origin"], row["asked_at"])
     if row["measured"] is None:
@@ -268,7 +270,7 @@ def _rollout(row: sqlite3.Row, d: int) -> Rollout:
     values = _array(row["measured"])
     ended = (row["tripped"] or "", bool(row["terminated"]))
     reading = Reading(float(values[0]), values[1:], bool(row["single"]), _trajectory(row), *ended)
-    reading = replace(reading, cut_short=bool(row["cut_short"]))
+    reading = replace(reading, cut_short=bool(row["cut_short"]), goals=goals and np.array(goals))
     if row["errors"] is not None:
         reading = replace(reading, errors=_array(row["errors"]).reshape(2, -1))
     return Rollout(*asked, _array(row["applied"]).reshape(d), row["told_at"], reading)

@@ -129,7 +129,7 @@ class ReadingChecks:
         """Repeat a noisy reading that is still the lowest `after` so many rollouts."""
         log = self._log
         while (leader := log.unconfirmed) and log.nfev - leader.id > after:
-            yield from self._repeat([log.problem.narrow(leader)])
+            yield from self._repeat([log.seen(leader)])
 
     def _too_steep(self) -> Sample | None:
         """The probe, if any, whose cost is far steeper than any seen before."""
@@ -147,7 +147,7 @@ class ReadingChecks:
         best, centre = self._log.leader, self._centre
         if best is None or not self._probes or self._log.count(best.x) > 1:
             return None
-        best = self._log.problem.narrow(best)
+        best = self._log.seen(best)
         lengths = np.abs((best.x - centre.x) / self._probe_steps())
         errors = 2 * (1 + lengths.sum()) * centre.errors[0]
         promised = DOWNHILL * self._doubt * lengths @ np.abs(self._changes()[:, 0])

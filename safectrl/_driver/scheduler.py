@@ -8,7 +8,7 @@ import numpy as np
 
 from safectrl._core import saved
 from safectrl._core.arrays import Array
-from safectrl._core.endings import Ending, Reason
+from safectrl._core.endings import Ending, Figure, Reason
 from safectrl._core.errors import describe
 from safectrl._core.progress import working
 from safectrl._core.reading import Reading
@@ -19,6 +19,7 @@ from safectrl._driver.reading_checks import ReadingChecks
 from safectrl._driver.records import Checkpoint, Phase, Place, Rollout
 from safectrl._driver.remedy import after_excess, after_trip
 from safectrl._driver.sheet_advice import NO_ENTRY, what_holds_most, what_to_widen
+from safectrl._knowledge.aim import Aim
 from safectrl._methods import method_for
 from safectrl._methods.base import Batch, Brief, Steps
 from safectrl._proofs.protocol import Verdict
@@ -35,6 +36,7 @@ MAX_REPEATS = 16  # unless max_evals pays for more
 IDLE_GRADIENTS = 10  # their worth of rollouts without a gain, after which no budget is to blame
 MAX_IDLE_BATCHES = 100  # a method that asks only for known points is going round in circles
 FEW = 100  # variables, below which a dense method plans too quickly to be worth a thread to watch
+SETTLED = (Status.CONVERGED, Status.NOISE_FLOOR, Status.PRECISION_LIMIT)  # it can go no further
 
 
 class InfeasibleStart(ValueError):
@@ -101,11 +103,17 @@ class Scheduler:
             self._send(self._samples()) if self.searching else self._restart()
 
     def finish(self, ending: Ending) -> None:
-        """The method has ended. Repeats may yet lower the noise that stopped it."""
+        """The method has ended. Another aim at the goals may yet do better, and repeats may
+        lower the noise that stopped it."""
+        log, goals = self._log, self._problem.goals
+        if goals and ending.status in SETTLED and (aim := log.knowledge.aim):
+            if later := aim.after(goals, samples := [*log.safe_samples()]):
+                log.knowledge.aim = later
+                return self._restart()
+            ending = Reason.STALLED() if aim.answer(samples).shortfall else ending
         if ending.status is Status.NOISE_FLOOR and self._can_repeat_more():
-            self._restart(repeats=MORE_REPEATS)
-        else:
-            self.end(ending)
+            return self._restart(repeats=MORE_REPEATS)
+        return self.end(self._for_the_goals(ending))
 
     def recover(self) -> None:
         """After a violation, and any rollouts that were under way, go on with wider bounds."""
@@ -179,7 +187,7 @@ class Scheduler:
         if log.too_far(points):
             raise ValueError("it proposed a point further than max_step from any that was safe")
         # The certificate is given the driver's own record of the origin, never the method's.
-        self._origin = batch.origin and problem.narrow(log.sample_of(batch.origin.id))
+        self._origin = batch.origin and log.seen(log.sample_of(batch.origin.id))
         if batch.state is not None:
             self._save(batch.state)
         rows = sorted({point.tobytes(): row for row, point in enumerate(points)}.values())
@@ -206,7 +214,7 @@ class Scheduler:
         return True
 
     def _samples(self) -> list[Sample]:
-        return [self._problem.narrow(self._log.sample(point)) for point in self._points]
+        return [self._log.seen(self._log.sample(point)) for point in self._points]
 
     def _learn(self, samples: list[Sample]) -> None:
         if self._origin is not None and not self._batch.again:
@@ -245,6 +253,9 @@ class Scheduler:
             self._start = place.start if place else (yield self._foothold())[0]
             if ending := self._cannot_leave(self._start):
                 break
+            if (goals := self._problem.goals) and not (self.audit.sheet or self._log.knowledge.aim):
+                self._log.knowledge.aim = aim = Aim.of(goals, self._start)
+                self._start = aim.seen(self._start)
             brief = self._brief(self._start, place)
             if self._varies:  # the method is told so, and there is nothing to catch out
                 return (yield from self.method.search(brief))
@@ -294,17 +305,20 @@ class Scheduler:
         log, audit = self._log, self.audit
         audit.certify(self.phase.caution)
         audit.envelope.keep_only(place.envelope if place else None)
+        structure, aim, goals = self._structure, log.knowledge.aim, self._problem.goals
+        if structure and structure.model and aim and goals:
+            structure = replace(structure, model=aim.modelled(goals, structure.model))
         return Brief(
             self._problem,
             start,
             certificate=audit.envelope,
             tube=audit.tube,
             sheet=audit.sheet,
-            structure=self._structure,
+            structure=structure,
             sensors=log.assumptions.sensors,
             caution=self.phase.caution,
             snap=self._snap,
-            earlier=lambda: map(self._problem.narrow, log.safe_samples()),
+            earlier=lambda: map(log.seen, log.safe_samples()),
             knowledge=log.knowledge,
             progress=audit.progress,
             state=place.method if place else None,
@@ -376,6 +390,20 @@ class Scheduler:
         if ending.reason is not Reason.SHEET_REFUTED or self.audit.sheet is None:
             return ending
         return Reason.SHEET_REFUTED(**what_to_widen(self.audit.sheet, self._log))
+
+    def _for_the_goals(self, ending: Ending) -> Ending:
+        """A search that can go no further has failed, if its answer does not meet them."""
+        missed = [goal for goal in self._log.goals() if not goal.met]
+        if not missed or ending.status not in SETTLED:
+            return ending
+        goal, own = (
+            missed[0],
+            ending.status is Status.PRECISION_LIMIT and ending.reason is not Reason.STALLED,
+        )
+        figures: dict[str, Figure] = {"by": goal.miss, "margin": goal.margin, "unit": goal.unit}
+        why = "".join(f" And {one.label} {one.verdict}." for one in missed[1:])
+        why += f" {ending.message}" if own else ""
+        return Reason.GOAL_MISSED(goal=goal.label, verdict=goal.verdict, why=why, **figures)
 
     def _bad_start(self, what: str) -> ValueError:
         noise = " by more than the noise" if self._log.assumptions.noisy else ""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from safectrl._core.arrays import Array
+from safectrl._knowledge.aim import Aim
 from safectrl._knowledge.cells import Cell
 from safectrl._knowledge.lesson import Basis
 
@@ -57,6 +58,8 @@ class Learnt:
     drift: Array | None = None
     baseline: Baseline | None = None  # beside which trials are proved, if a mismatch repeats
     basis: Basis | None = None  # by which another run knows whether the cells hold for it
+    # By id: about what each row of the goals was, and what it is proved to be at most (2, g).
+    goals: dict[int, Array] = field(default_factory=dict)
 
 
 @dataclass
@@ -71,6 +74,7 @@ class Knowledge:
     reading_step: Array = field(default_factory=lambda: np.zeros(1))
     withdrawn: list[Array] = field(default_factory=list)  # points whose readings await a repeat
     learnt: Learnt | None = None
+    aim: Aim | None = None  # at the goals, of a search without a data sheet
 
     def refute(self, refutation: Refutation) -> None:
         """The first place at which an entry was contradicted stands."""

@@ -103,6 +103,7 @@ class Brief:
         self.lower, self.upper = problem.project(problem.lower), problem.project(problem.upper)
         self.max_step = problem.longest_move()  # from a sample that was safe; may be infinite
         self.implied = problem.implied  # constraints that the bounds keep
+        self.goals = problem.goals
         self.free, self.scale, self.embed = problem.free, problem.units, problem.embed
 
     def resumed(self, kind: type[T], *live: object) -> T | None:
@@ -177,6 +178,7 @@ class Method(ABC):
     summary: ClassVar[str]
     needs_constants: ClassVar[bool] = False
     handles_noise: ClassVar[bool] = False
+    takes_goals: ClassVar[bool] = False
     dense: ClassVar[bool] = True  # it holds the whole Jacobian of the constraints
 
     @abstractmethod

@@ -25,10 +25,11 @@ from safectrl._plants.parametric import Instance, Parametric, as_state, initial_
 from safectrl._plants.rollout import ContinuousRollout, Rollout
 from safectrl._plants.tracing import wants_step
 from safectrl._system.mismatch import Mismatch, MismatchBounds, Range, varying
-from safectrl._system.model import MAX_SUBSTEPS, Model
+from safectrl._system.model import MAX_SUBSTEPS, Model, Rows
 from safectrl._system.sensor import Sensor, sensors_of
 from safectrl._system.stepwise import evaluate
 from safectrl._system.system import System
+from safectrl._task.goals import Goals
 from safectrl._task.limit import EQUALITY, Constraint, Limit, band, common_band, rates_of, rows_of
 from safectrl._task.slew import Slew
 from safectrl._task.task import Task, compile_model
@@ -78,6 +79,8 @@ class Plant:
         `stage_cost(x, u)` of each input and the state it leads to; `terminal_cost(x)` at the end.
     limits
         The `Limit`s that no rollout may break.
+    goals
+        `Limit`s that the answer must be shown to meet, though the start and the trials need not.
     initial_state, horizon
         Where every rollout begins, which may be a function of parameters, and its number of steps.
     safe_start
@@ -100,6 +103,7 @@ class Plant:
     stage_cost: Callable[..., Any]
     terminal_cost: Callable[..., Any] | None = None
     limits: Sequence[Limit]
+    goals: Sequence[Limit] = ()
     initial_state: ArrayLike | Callable[..., Any]
     horizon: int
     safe_start: ArrayLike | Callable[..., ArrayLike] | None = None
@@ -197,6 +201,15 @@ def _rollout(task: Task, model: Model, instance: Instance | None) -> Rollout:
     return Rollout(model, task) if instance is None else ContinuousRollout(model, task, instance)
 
 
+def with_goals_as_limits(plant: Plant) -> Plant:
+    """Raises ValueError if the two cannot both hold."""
+    if not plant.goals:
+        return plant
+    plain: Any = {"goals": (), "lipschitz": None, "smoothness": None}
+    start, limits = task_of(plant).safe_start, [*plant.limits, *plant.goals]
+    return replace(plant, limits=limits, safe_start=start, **plain)
+
+
 def as_steps(value: Any, name: str) -> int:
     """A "horizon" or a number of "substeps" that can be built."""
     if (count := as_count(value, name)) > MOST[name]:
@@ -233,8 +246,10 @@ def _build(plant: Plant) -> tuple[System, Task, Model, Truth]:
     typical = _typical_input(plant, bands)
     slew = _slew(plant)
     of_rates = slew.limits([*_units(plant.inputs).values()], timed=plant.dt is not None)
-    limits = [*plant.limits, *of_rates]
+    limits = [*plant.limits, *of_rates, *plant.goals]
     bands += [band(limit, plant.horizon) for limit in of_rates]
+    goals = _goals(plant, first=len(bands))
+    bands += [np.outer([-1, 1], np.full(plant.horizon, np.inf))] * len(plant.goals)
     stated = parametric(plant, _units(seen_of(plant)), sensors, limits, typical)
     if stated is None:
         nominal = _traced(plant, limits, typical)
@@ -264,6 +279,7 @@ def _build(plant: Plant) -> tuple[System, Task, Model, Truth]:
         lipschitz=_constants(plant, rows, "lipschitz", 1, of_a_rate=slew.lipschitz),
         smoothness=_constants(plant, rows, "smoothness", 0, of_a_rate=0),
         slew=replace(slew, rows=slewed) if slewed else None,
+        goals=goals,
         terms=stated.terms if stated else None,
         slack=stated.slack["limit"] if stated else 0.0,
     )
@@ -307,6 +323,19 @@ def _slew(plant: Plant) -> Slew:
     return Slew(names, initial_input(plant), rates.T, float(plant.dt or 1))
 
 
+def _goals(plant: Plant, first: int) -> Goals | None:
+    if not plant.goals:
+        return None
+    units = _units(seen_of(plant)) | _units(plant.inputs)
+    rows = rows_of([band(goal, plant.horizon, "goal") for goal in plant.goals], plant.horizon)
+    return Goals(
+        names=[goal.name for goal in plant.goals],
+        units=[goal.unit or units.get(goal.name, "") for goal in plant.goals],
+        first=first,
+        rows=Rows.of([row._replace(limit=first + row.limit) for row in rows]),
+    )
+
+
 def _units(names: Sequence[str] | Mapping[str, str]) -> dict[str, str]:
     return {name: str(names[name] or "") if isinstance(names, Mapping) else "" for name in names}
 
@@ -316,7 +345,8 @@ def check_measured(plant: Plant) -> None:
     if system_of(plant).sheet is not None:  # its proof bounds what no sensor reads
         return
     model, states = model_of(plant), [*plant.states]
-    labels = [[f"the limit {limit.name!r}" for limit in task_of(plant).limits], ["the cost"]]
+    kinds = [(one.name, "goal" if one in plant.goals else "limit") for one in task_of(plant).limits]
+    labels = [[f"the {kind} {name!r}" for name, kind in kinds], ["the cost"]]
     for functions, names in zip((model.quantities, model.costs), labels, strict=True):
         for function in {id(one): one for one in functions}.values():
             for row, state in zip(*function.jac_sparsity(0, 0).get_triplet(), strict=True):
@@ -346,17 +376,23 @@ def _check_names(plant: Plant) -> None:
     known = [*seen_of(plant), *plant.inputs]
     if repeated := [name for name, count in Counter(known).items() if count > 1]:
         raise ValueError(f"states and inputs need a name each, but {repeated[0]!r} is used twice")
-    limits = plant.limits
+    _check_limits(plant.limits, "limit", known)
+    _check_limits(plant.goals, "goal", known)
+
+
+def _check_limits(limits: Any, kind: str, known: list[str]) -> None:
     if not isinstance(limits, list | tuple) or not all(isinstance(x, Limit) for x in limits):
-        raise ValueError("limits must be a list of safectrl.Limit")
+        raise ValueError(f"{kind}s must be a list of safectrl.Limit")
     for limit in limits:
+        if kind == "goal" and limit.rate is not None:
+            raise ValueError(f"goal {limit.name!r} has a rate, which belongs among the limits")
         if limit.of is None and limit.name not in known:
             raise ValueError(
-                f"limit {limit.name!r} names no state or input; choose from {', '.join(known)}, "
+                f"{kind} {limit.name!r} names no state or input; choose from {', '.join(known)}, "
                 "or give the quantity as of=lambda x, u: ..."
             )
         if limit.of is not None and limit.name in known:
-            raise ValueError(f"limit {limit.name!r} has `of`, so it needs a name of its own")
+            raise ValueError(f"{kind} {limit.name!r} has `of`, so it needs a name of its own")
 
 
 def _check_overlaps(plant: Plant, bands: list[Array]) -> None:

@@ -100,11 +100,13 @@ class Gauges:
 
     def at_steps(self, log: Trajectory) -> Shown:
         """Each constraint (m,) at the end of its step."""
-        assert log.readings is not None
-        steps = np.arange(log.steps)
-        shown = self._worst(self._of(log).quantities(log.readings[1:], log.inputs, steps), steps)
+        shown = self._worst(self.quantities_at_steps(log), np.arange(log.steps))
         slew = task_of(self.plant).slew
         return Shown(slew.filled(shown.values, log.inputs), shown.errors) if slew else shown
+
+    def quantities_at_steps(self, log: Trajectory) -> Shown:
+        assert log.readings is not None
+        return self._of(log).quantities(log.readings[1:], log.inputs, np.arange(log.steps))
 
     def within_steps(self, log: Trajectory, inputs: Array, between: Array, steps: Indices) -> Shown:
         """Each constraint (m,) at its worst on the way through its step, against its `bounds`.

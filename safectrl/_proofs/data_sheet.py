@@ -27,6 +27,7 @@ from safectrl._proofs.narrowing import LOOSE, cut_once, halves, narrow
 from safectrl._proofs.protocol import Verdict
 from safectrl._system.data_sheet import Tolerances
 from safectrl._system.system import System
+from safectrl._task.goals import Goals
 from safectrl._task.problem import Problem
 from safectrl._task.structure import InputMap
 from safectrl._task.task import Task
@@ -260,7 +261,9 @@ class SheetCertificate:
         with np.errstate(all="ignore"):
             at_end = fit.seen[0][1:, self.tolerances.noise.size : -1, 0]
             low = np.fmin(limits.low + limits.error, at_end)
-            rows = np.nan_to_num(self.rows(low, np.fmax(limits.high - limits.error, at_end)))
+            rows = np.nan_to_num(
+                self.rows(low, high := np.fmax(limits.high - limits.error, at_end))
+            )
         broken = (
             self._surely_broken(drive) if proved and (rows > 0).any() else np.zeros(rows.size, bool)
         )
@@ -272,11 +275,27 @@ class SheetCertificate:
             cost = max([cost, *(one[0] for one in self.learnt.estimates.values())])
         self.learnt.estimates[id] = np.append(cost, rows)
         self.learnt.states[id] = before
+        if goals := self.problem.goals:
+            about = goals.values(low, high)
+            self.learnt.goals[id] = np.array([about, self._goals_at_most(goals, id, drive)])
         motion, bounded = fit.motion, np.isfinite(fit.errors.within).all()
         if self._unknown.repeats and motion.stages == 1 and bounded and not broken.any():
             assert drive.readings is not None
             timing = np.zeros(drive.readings.shape[1]) + drive.timing
             self.learnt.baseline = Baseline(id, drive.inputs, drive.readings, timing)
+
+    def _goals_at_most(self, goals: Goals, id: int, drive: Drive) -> Array:
+        """Their rows (g,) in a logged trial, whichever the parameters are: by the enclosure of its
+        log if that stays `within`, or by the band that proved it."""
+        each = [self._enclose("Judging a trial", cell, drive).limits for cell in self.cells]
+        low, high = np.min([one.low for one in each], 0), np.max([one.high for one in each], 0)
+        most = goals.values(low, high)
+        most[np.isnan(most) | ~(self.rows(low, high)[self.declared :] < 0).all()] = np.inf
+        if (band := self.learnt.bands.get(id)) and self._feedback is None:
+            asked = self.drive(self.problem.project(band.point)).inputs
+            if np.array_equal(asked, drive.inputs):
+                most = np.fmin(most, goals.values(band.low, band.high))
+        return most
 
     def _surely_broken(self, drive: Drive) -> Mask:
         """The constraints (m,) that a logged trial broke, whichever the parameters are."""

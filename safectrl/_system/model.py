@@ -28,6 +28,11 @@ class Rows:
     sign: Array
     bound: Array
 
+    @classmethod
+    def of(cls, rows: Sequence[tuple[int, int, int, float]]) -> "Rows":
+        step, limit, sign, bound = np.reshape(rows, (-1, 4)).T
+        return cls(step.astype(np.intp), limit.astype(np.intp), sign, bound)
+
     def before(self, step: int) -> "Rows":
         return Rows(**{name: part[self.step < step] for name, part in vars(self).items()})
 

@@ -19,6 +19,7 @@ from safectrl._core.arrays import (
 )
 from safectrl._core.reading import Reading
 from safectrl._core.sample import SINGLE_PRECISION, Sample
+from safectrl._task.goals import Goals
 from safectrl._task.grid import ON_TICK, Grid
 from safectrl._task.settings import Searched
 
@@ -105,6 +106,10 @@ class Problem:
     def planned(self) -> bool:
         """Is the first trial planned and proved like any other? x0 is then a guess, never run."""
         return bool(self.about.get("identity", {}).get(NO_START))
+
+    @cached_property
+    def goals(self) -> Goals | None:
+        return Goals.from_plain(plain) if (plain := self.about.get("goals")) else None
 
     def name(self, index: int) -> str:
         return constraint_name(self.names, index)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from safectrl._core.arrays import Array
+from safectrl._core.trajectory import Trajectory
 from safectrl._system.model import Controller, Model
 from safectrl._system.system import System
 from safectrl._task.slew import Slew
@@ -105,3 +106,4 @@ class Structure:
     model: Model | None = None
     system: System | None = None  # these two if the run is proved from a data sheet
     task: Task | None = None
+    gauge: Callable[[Trajectory | None], Array] | None = None  # gives a Reading its `goals`

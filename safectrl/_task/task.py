@@ -13,6 +13,7 @@ from safectrl._system.data_sheet import Formula
 from safectrl._system.model import Model, Rows
 from safectrl._system.stepwise import evaluate
 from safectrl._system.system import System, formula_values, generic_parameters, points_around
+from safectrl._task.goals import Goals
 from safectrl._task.limit import Constraint, Limit, common_band
 from safectrl._task.slew import Slew
 
@@ -53,6 +54,7 @@ class Task:
     terms: Terms | None = None  # if the system has a data sheet
     slack: Array | float = 0.0  # what disturbances on its outputs add to each limit's quantity
     slew: Slew | None = None  # if an input has a rate, whose constraints it works out
+    goals: Goals | None = None  # each is among the `limits` too, with a band that is open
 
     def band_of(self, name: str) -> Array:
         """The low and high (2, horizon) that all limits of this name leave."""
@@ -115,7 +117,6 @@ def compile_model(system: System, task: Task) -> Model:
         return dense_function("step", x, u, *outputs)
 
     each_step = zip(system.dynamics, task.costs, task.constraints, strict=True)
-    at, limit, sign, bound = np.reshape(task.rows, (-1, 4)).T
     return Model(
         steps=[step(*map(id, own)) for own in each_step],
         dynamics=system.dynamics,
@@ -123,7 +124,7 @@ def compile_model(system: System, task: Task) -> Model:
         costs=task.costs,
         quantities=task.quantities,
         limits=task.constraints,
-        rows=Rows(at.astype(np.intp), limit.astype(np.intp), sign, bound),
+        rows=Rows.of(task.rows),
         initial_state=task.initial_state,
         dt=system.dt,
         substeps=system.substeps,

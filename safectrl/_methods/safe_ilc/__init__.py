@@ -51,7 +51,7 @@ class SafeIlc(Method):
 
     name = "safe-ilc"
     summary = "for a plant with a model: tens of rollouts; certified if a mismatch is stated"
-    dense = False
+    dense, takes_goals = False, True
 
     tolerance: float = SafeSqp.tolerance
 

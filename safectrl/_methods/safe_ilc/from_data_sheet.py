@@ -52,7 +52,8 @@ class Out:
 @dataclass(frozen=True)
 class Proposal:
     """The best trial that could be proved, if any, and what the best fit says of it: its `gain`
-    on the best trial so far, and how much more its margins hold back. `plan` is the last."""
+    on the best trial so far, and how much more its margins hold back. `plan` is the last. They
+    count the `penalty` on the goals that the best trial misses."""
 
     band: Band | None
     point: Array
@@ -60,6 +61,7 @@ class Proposal:
     held: float
     plan: Plan
     margins: Array
+    penalty: float
 
 
 def search(brief: Brief, sheet: SheetCertificate, tolerance: float) -> Steps[Ending]:
@@ -67,18 +69,18 @@ def search(brief: Brief, sheet: SheetCertificate, tolerance: float) -> Steps[End
         yield Batch(out.point[None], out.origin, state=out)
     while not brief.refuted and brief.caution == 1:
         trials = list(brief.earlier())
-        best = min(trials, key=lambda trial: trial.cost)
+        best = min(trials, key=lambda trial: (trial.shortfall, trial.cost))
         proposal = Planner(brief, sheet, best).propose()
-        gained, held = trials[0].cost - best.cost, proposal.held
+        gained, held = abs(trials[0].cost - best.cost), proposal.held
         progress, plan = brief.progress, proposal.plan
         progress.multipliers = np.pad(
             plan.prices[: sheet.declared], (0, best.constraints.size - sheet.declared)
         )
-        progress.remark = (
-            f"The margins for what is not known hold back about {held:.2g} of the cost."
-        )
-        least = max(tolerance * gained, WORTH * held * _has_settled(sheet))
+        holding = f"The margins for what is not known hold back about {held:.2g} of the cost."
+        progress.remark = "" if proposal.penalty else holding
+        least = max(tolerance * gained, WORTH * (proposal.penalty or held) * _has_settled(sheet))
         idle = sum(trial.id > best.id for trial in trials) >= IDLE or len(trials) >= MOST_POINTS - 1
+        idle |= any(np.array_equal(trial.x, proposal.point) for trial in trials)
         if proposal.band is None or not proposal.gain > least or idle:
             progress.remark = ""
             return _ending(brief, sheet, proposal, tolerance * gained)
@@ -111,16 +113,20 @@ class Planner:
 
     def propose(self) -> Proposal:
         program, here, free = self._without_margins()
+        here = program.penalised(
+            here, here.goals if self._best.goals is None else self._best.goals[1]
+        )
         rounds = self._with_slopes if free.boldness > FAINT else self._with_margins
         plan, margins, proved = rounds(program, here, free)
         if not proved and (shorter := self._shortened(program, plan)):
             proved.append(shorter)
         if not proved:
-            return Proposal(None, self._best.x, 0.0, max(here.cost - free.cost, 0), plan, margins)
+            held = max(here.cost - free.cost, 0)
+            return Proposal(None, self._best.x, 0.0, held, plan, margins, here.penalty)
         chosen, band = min(proved, key=lambda pair: pair[0].cost)
         chosen = replace(chosen, solved=free.solved)  # or nothing is known of the optimum
         gain, held = here.cost - chosen.cost, max(min(chosen.cost, here.cost) - free.cost, 0)
-        return Proposal(band, self._snap(chosen.point), gain, held, chosen, margins)
+        return Proposal(band, self._snap(chosen.point), gain, held, chosen, margins, here.penalty)
 
     def _with_margins(self, program: Program, here: Plan, free: Plan) -> Rounds:
         plan, margins, proved = free, self._clearance, list[tuple[Plan, Band]]()
@@ -128,10 +134,11 @@ class Planner:
         for round_ in range(ROUNDS):
             band = self._sheet.band(self._snap(plan.point), hasty=True)
             needed = np.where(self._kept, 0, band.rows - plan.rows)
+            heeded = program.heed(plan, band)
             if band.proved:
-                proved.append((plan, band))
-                spare = plan.prices @ (margins - needed)
-                if spare <= SETTLED * (plan.cost - free.cost) + slight:
+                proved.append((heeded, band))
+                spare, aimed = plan.prices @ (margins - needed), heeded.penalty <= plan.penalty
+                if aimed and spare <= SETTLED * (plan.cost - free.cost) + slight:
                     break
             if not np.isfinite(needed).all() or round_ == ROUNDS - 1:
                 break
@@ -165,8 +172,9 @@ class Planner:
         for _ in range(2 * ROUNDS):
             band = self._sheet.band(self._snap(plan.point))
             growth.note(plan.boldness, np.where(self._kept, 0, band.rows - plan.rows), band.proved)
+            heeded = program.heed(plan, band)
             if band.proved:
-                proved.append((plan, band))
+                proved.append((heeded, band))
             other, reach = growth.cheapest(partial(self._solve, program), plan.boldness)
             cheapest = min((one.cost for one, _ in proved), default=np.inf)
             if not other.solved or cheapest - other.cost < SPARE * abs(here.cost - other.cost):
@@ -205,7 +213,7 @@ class Planner:
         while share >= 0.5**HALVINGS:
             point = self._snap(origin + share * (plan.point - origin))
             if (band := self._sheet.band(point, hasty=True)).proved:
-                return replace(program.at(point), prices=plan.prices), band
+                return replace(program.heed(program.at(point), band), prices=plan.prices), band
             share = max(1 - 4 * (1 - share), share / 2)
         return None
 

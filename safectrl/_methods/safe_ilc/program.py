@@ -5,6 +5,7 @@ It only suggests a trial. Whatever it misses of the true motion ends up in the m
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -14,15 +15,19 @@ from scipy.sparse.linalg import splu
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
 from safectrl._core.ipopt import STAGED_IPOPT
+from safectrl._knowledge import Band
 from safectrl._methods.safe_ilc.anchor import Anchor
 from safectrl._proofs.data_sheet import SheetCertificate
 from safectrl._proofs.enclosure.pieces import Pieces
 from safectrl._proofs.enclosure.sketch import Sketch
+from safectrl._task.goals import NO_GOALS
 
 NODES = np.array([1 / 3, 1.0])  # as shares of a piece
 SLOPES = np.array([[-2.0, 1.5, 0.5], [2.0, -4.5, 2.5]])  # there, from the start and the nodes
 NEWTON_STEPS, TOLERANCE = 10, 1e-7
 FAINTEST = 1e-11  # of the largest move of a state, for one that the inputs have hardly reached
+INSIDE = 1e-5  # of how far a goal's quantity ranges, for IPOPT's tolerance
+PRICE = 3e4  # in hundredths of the cost, of missing a goal by as much as its quantity ranges over
 IPOPT = STAGED_IPOPT | {
     "ipopt.tol": TOLERANCE,
     "ipopt.acceptable_tol": 1e-5,
@@ -36,7 +41,8 @@ IPOPT = STAGED_IPOPT | {
 class Plan:
     """The `point` in the free variables, with its `cost` and its constraints `rows` (m,).
 
-    `prices` (m,) are the constraints' multipliers. `unknowns` serve to start another solve.
+    `prices` (m,) are the constraints' multipliers. `unknowns` serve to start another solve. The
+    cost includes a `penalty` on the rows (g,) of the `goals` that miss.
     """
 
     solved: bool
@@ -46,10 +52,15 @@ class Plan:
     prices: Array
     unknowns: Array
     boldness: float  # of its move from the baseline, as `Anchor` measures it
+    goals: Array
+    penalty: float = 0.0
 
 
 class Program:
-    """On the mesh of `sketch`, which is the path at the point `near`."""
+    """On the mesh of `sketch`, which is the path at the point `near`.
+
+    A goal is a limit that may be missed at a high price.
+    """
 
     @interruptible()
     def __init__(
@@ -64,6 +75,9 @@ class Program:
         step, limit, sign, _ = np.reshape(sheet.task.rows, (-1, 4)).T
         self._places = tuple(np.array([sign > 0, step, limit], dtype=np.intp))  # of each constraint
         self._shape = 2, sheet.task.horizon, len(sheet.task.limits)
+        self._goals = sheet.problem.goals or NO_GOALS
+        aimed = self._goals.rows
+        self._goal_places = (aimed.sign > 0).astype(np.intp), aimed.step, aimed.limit
         self._signs, n, steps = sketch.signs, motion.size, len(pieces.firsts)
 
         point, nodes = ca.MX.sym("point", near.size), ca.MX.sym("z", 2 * n, pieces.count)
@@ -98,12 +112,21 @@ class Program:
         quantities = limited.map(places.size)(ca.horzcat(ends, after), *known)
         self._step, self._limit, looks = self._looks(places)
         cost = ca.sum2(seen[-1, 1:])
-        size = ca.Function("cost", [point, nodes], [cost])(
+        size, values = ca.Function("cost", [point, nodes], [cost, quantities])(
             near, self._guess(sketch)[near.size :].reshape(-1, 2 * n).T
         )
         self._unit = max(abs(float(size)), 1e-12) / 100 if np.isfinite(float(size)) else 1.0
         watched = ca.vec(quantities)[looks.tolist()] if looks.size else ca.MX(0, 1)
-        nlp = {"x": ca.veccat(point, nodes), "p": ca.vec(signs), "f": cost / self._unit}
+        self._soft = np.flatnonzero(np.isin(self._limit, self._goals.rows.limit))
+        self._spans = self._goals.spans(values.full())
+        self._least = INSIDE * np.minimum(self._spans[self._goals.rows.limit], self._goals.halves)
+        self._inside = self._least  # (g,) how far inside each goal plans aim
+        self._sized = not self._soft.size
+        missed, unit = ca.MX.sym("missed", self._soft.size, 2), ca.MX.sym("unit")
+        if self._soft.size:
+            watched[self._soft.tolist()] -= self._moved(missed)
+        nlp = {"x": ca.veccat(missed, point, nodes), "p": ca.veccat(signs, unit)}
+        nlp["f"] = cost / unit + PRICE * ca.sum1(ca.vec(missed))
         rates = slew.symbolic(inputs) if (slew := sheet.controls.slew) else ca.MX(0, 1)
         self._rates = np.zeros(rates.numel())
         nlp["g"] = ca.veccat(watched, ca.sum2(boldness), rates, defects)
@@ -122,33 +145,68 @@ class Program:
     def solve(self, lower: Array, upper: Array, margins: Array, reach: float = np.inf) -> Plan:
         """The cheapest point within the bounds that keeps `margins` (m,) from each limit, and
         whose `boldness` is at most `reach`."""
-        count, bounds = self._unknowns.size - lower.size, self._sheet.bounds
+        count, bounds, goals = (
+            self._unknowns.size - lower.size,
+            self._sheet.bounds,
+            self._goals.rows,
+        )
         ends = np.multiply.outer([-np.inf, np.inf], np.ones(self._shape[1:]))
         ends[self._places] = bounds + np.where(self._places[0], -margins, margins)
+        ends[self._goal_places] = goals.bound - goals.sign * self._inside
         low, high = ends[:, self._step, self._limit]
         if not (low < high).all():
             return replace(self.at(self._unknowns[: lower.size]), solved=False)
-        free = np.full(count, np.inf)
-        answer = self._solver(
-            x0=self._unknowns,
-            p=self._signs.ravel(),
-            lbx=np.append(lower, -free),
-            ubx=np.append(upper, free),
+        free, none = np.full(count, np.inf), np.zeros(2 * self._soft.size)
+        solve = partial(
+            self._solver,
+            x0=np.append(none, self._unknowns),
+            lbx=np.hstack([none, lower, -free]),
+            ubx=np.hstack([none + np.inf, upper, free]),
             lbg=np.hstack([low, -np.inf, self._rates - np.inf, np.zeros(count)]),
             ubg=np.hstack([high, reach**2, self._rates, np.zeros(count)]),
         )
+        if not self._sized:  # the cost near a start that misses the goals may be next to nothing
+            found, self._sized = solve(p=np.append(self._signs, np.inf))["x"].full().ravel(), True
+            found[: none.size] = 0
+            size = self._solver.get_function("nlp_f")(found, np.append(self._signs, 100))
+            self._unit = float(np.fmax(self._unit, abs(float(size))))
+        answer = solve(p=np.append(self._signs, self._unit))
         unknowns, values, prices = (answer[name].full().ravel() for name in ("x", "g", "lam_g"))
-        solved = bool(self._solver.stats()["success"])
-        return self._plan(solved, unknowns, float(answer["f"]), values, prices)
+        solved, (missed, unknowns) = (
+            self._solver.stats()["success"],
+            np.split(unknowns, [none.size]),
+        )
+        values[self._soft] += self._moved(missed.reshape(2, -1).T)
+        plan = self._plan(
+            solved, unknowns, float(answer["f"]) - PRICE * missed.sum(), values, prices
+        )
+        return self.penalised(plan, plan.goals + self._inside)
+
+    def penalised(self, plan: Plan, goals: Array) -> Plan:
+        """With the penalty on these values (g,) of the goals' rows, in place of its own."""
+        missed = np.nan_to_num(goals / self._spans[self._goals.rows.limit], nan=1, posinf=1)
+        penalty = float(self._unit * PRICE * np.maximum(missed - TOLERANCE, 0).sum())
+        return replace(plan, cost=plan.cost - plan.penalty + penalty, penalty=penalty)
+
+    def heed(self, plan: Plan, band: Band) -> Plan:
+        """Aim as far inside the goals as the plan's `band` shows to be needed, if they have the
+        room. Returns the plan with the penalty that it then has."""
+        worst, halves = self._goals.values(band.low, band.high), self._goals.halves
+        needed = np.where(np.isfinite(worst - plan.goals), worst - plan.goals, self._inside).clip(0)
+        heeded = self.penalised(plan, plan.goals + np.minimum(needed, 0.9 * halves))
+        wanted = 1.1 * needed + self._least
+        if heeded.penalty > plan.penalty and self._inside is not self._least:  # as for a limit
+            passed = np.nan_to_num(worst, posinf=0).clip(0)
+            wanted = np.maximum(wanted, self._inside) + self.around(passed, self._goal_places)
+        self._inside = np.minimum(wanted, 0.99 * halves)
+        return heeded
 
     @interruptible()
     def at(self, point: Array) -> Plan:
         """The plan that is this `point`, by Newton's method from where a solve would start."""
-        unknowns, count = (
-            np.append(point, self._unknowns[point.size :]),
-            self._unknowns.size - point.size,
-        )
-        signs, slopes = self._signs.ravel(), self._solver.get_function("nlp_jac_g")
+        count, none = self._unknowns.size - point.size, np.zeros(2 * self._soft.size)
+        unknowns = np.hstack([none, point, self._unknowns[point.size :]])
+        signs, slopes = np.append(self._signs, self._unit), self._solver.get_function("nlp_jac_g")
         for _ in range(NEWTON_STEPS):
             values, jacobian = slopes(unknowns, signs)
             if not np.abs(residuals := values.full()[-count:, 0]).max() > TOLERANCE / 100:
@@ -159,15 +217,15 @@ class Program:
             self._solver.get_function(name)(unknowns, signs).full().ravel()
             for name in ("nlp_f", "nlp_g")
         )
-        return self._plan(True, unknowns, float(cost[0]), values, 0 * values)
+        return self._plan(True, unknowns[none.size :], float(cost[0]), values, 0 * values)
 
-    def around(self, excess: Array) -> Array:
+    def around(self, excess: Array, places: Any = None) -> Array:
         """Each constraint's `excess` (m,), or the next step's if that is more. A peak just after
         a sample is held down by the step before it, where its own looks come too late."""
-        table = np.zeros(self._shape)
-        table[self._places] = excess
+        table, places = np.zeros(self._shape), places or self._places
+        table[places] = excess
         table[:, :-1] = np.maximum(table[:, :-1], table[:, 1:])
-        return np.asarray(table[self._places])
+        return np.asarray(table[places])
 
     def start_from(self, plan: Plan) -> None:
         self._unknowns = plan.unknowns
@@ -188,7 +246,12 @@ class Program:
             self._unit * paid[self._places],
             unknowns,
             float(np.sqrt(values[looks])),
+            self._goals.values(-ends[0], ends[1]),
         )
+
+    def _moved(self, missed: Any) -> Any:
+        """How far each look lies beyond its goal, from the shares (looks, 2) above and below."""
+        return (missed[:, 0] - missed[:, 1]) * self._spans[self._limit[self._soft]]
 
     def _guess(self, sketch: Sketch) -> Array:
         return np.append(self._near, sketch.at(self._times()) / self._scale)
@@ -244,6 +307,7 @@ class Program:
         pieces, motion, task = self._pieces, self._motion, self._sheet.task
         limited = np.zeros((task.horizon, len(task.limits)), dtype=bool)
         limited[tuple(np.reshape([row[:2] for row in task.rows], (-1, 2)).T)] = True
+        limited[self._goals.rows.step, self._goals.rows.limit] = True
         function, rows = motion.limited.function, np.arange(len(task.limits))
         moves = np.isin(rows, function.jac_sparsity(0, 0).get_triplet()[0])
         jumps = np.isin(rows, function.jac_sparsity(0, 3).get_triplet()[0])

@@ -53,7 +53,7 @@ class SafeSqp(Method):
 
     name = "safe-sqp"
     summary = "needs no model: few rollouts; certified if both constants are stated"
-    handles_noise = True
+    handles_noise = takes_goals = True
 
     tolerance: float = 1e-4
     hessian: Any = None

@@ -76,7 +76,7 @@ class StepwiseProbes:
     def where_cheaper(cls, brief: Brief) -> Self | None:
         """For exact readings of a rollout, with no model to plan on and no constant to prove by."""
         start, structure = brief.start, brief.structure
-        if not (structure and structure.controls and structure.model is None):
+        if brief.goals or not (structure and structure.controls and structure.model is None):
             return None
         stated = np.isfinite(brief.smoothness).any() or np.isfinite(brief.lipschitz).any()
         coarse = (start.spacing > SINGLE_PRECISION * (np.abs(start.x) + 1)).any()
