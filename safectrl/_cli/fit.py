@@ -17,7 +17,6 @@ from safectrl._control.lessons import JOURNAL, LESSON, save_lesson
 from safectrl._core.digits import outwards
 from safectrl._core.progress import report, working
 from safectrl._files import HOLDS, Absent, Account, LogReader, logs_in
-from safectrl._knowledge.lesson import Basis
 from safectrl._task.settings import ControlSettings
 
 PICTURE = "fit.png"
@@ -96,7 +95,7 @@ def main(args: Namespace, output: Output) -> bool:
     _report_parameters(output, fitting, fitted)
     output.line(f"Picture: {folder / PICTURE}")
     if fitted.ranges:
-        flags = f"--out NEW --learnt-from {quote(folder)}{_noise_flags(fitting.basis)}"
+        flags = f"--out NEW --learnt-from {quote(folder)}{_noise_flags(args)}"
         output.line(f"Next: safectrl ask {quote(args.env)} {flags}")
     output.data(_data(fitted, read, skipped, folder) | {"message": message})
     return bool(fitted.cells)
@@ -139,10 +138,15 @@ def _read(args: Namespace, fitting: Fitting, files: list[Path], skipped: list[Pa
     return read
 
 
-def _noise_flags(basis: Basis) -> str:
-    stated = {"--state-noise": basis.state_noise, "--state-noise-std": basis.state_noise_std}
-    pairs = {flag: [f"{k}={v}" for k, v in each.items() if v] for flag, each in stated.items()}
-    return "".join(f" {flag} {quote(','.join(own))}" for flag, own in pairs.items() if own)
+def _noise_flags(args: Namespace) -> str:
+    """As they were given."""
+    words = ""
+    for name in "state_noise", "state_noise_std":
+        if (value := vars(args)[name]) is not None:
+            pairs = value.items() if isinstance(value, dict) else ()
+            each = [f"{sensor}={size}" for sensor, size in pairs] or map(str, np.ravel(value))
+            words += f" --{name.replace('_', '-')} {quote(','.join(each))}"
+    return words
 
 
 def _draw(path: Path, fitting: Fitting, fitted: Fitted) -> None:

@@ -186,11 +186,11 @@ class LogReader:
     def _readings(self, index: int, when: Array, values: Array, steps: int) -> tuple[Array, float]:
         """A sensor at each step (steps + 1,), and what its timing adds to its noise."""
         placing = Placing(when, nearest_rows(when, np.arange(steps + 1)), True)
-        taken, exact = ~unplaced(*placing[:2]), when[placing.nearest] == np.arange(steps + 1)
-        if 2 * exact.sum() > taken.sum():  # a few that are interpolated would blur all the others
-            taken = exact
-        found = at_steps(values, placing, self.noise[index])[0]
-        extra = allowance(values, placing, found, self.noise[index], self.jumps[index])
+        noise, taken = self.noise[index], ~unplaced(when, placing.nearest)
+        found = at_steps(values, placing, noise)[0]
+        extra = allowance(values, placing, found, noise, self.jumps[index])
+        if taken.any():  # a few that are poorly timed would blur all the others
+            taken &= extra <= max(noise / 4, 4 * np.median(extra[taken]))
         return np.where(taken, found, np.nan), float(extra[taken].max(initial=0))
 
 

@@ -82,7 +82,8 @@ class Equations:
         assert system.sheet is not None
         assert task.terms is not None
         self.sheet, self.tolerances, self.dt = (sheet := system.sheet), tolerances, system.dt or 1.0
-        self._system, self.states = system, [] if system.ports else [*system.states]
+        at_rest = system.ports and not tolerances.start.any()  # as only an old log may not be
+        self._system, self.states = system, [] if at_rest else [*system.states]
         count = len(system.inputs if system.ports else system.states)
         self.disturbed, self.bounds = system.bounded[0][:count], system.bounded[1][:count]
         timing = [f"{name}.{kind}" for kind in ("lag", "delay") for name in system.inputs]
