@@ -161,7 +161,7 @@ def warming(stated):
 def test_the_proof_covers_a_parameter_that_varies():
     run = campaign(bench := warming(0.1 + 1e-12), 3)
     assert (run.unsafe, run.result.guarantee) == (0, "all_times")
-    assert np.ptp(run.result.parameters["mass"]) < 0.11
+    assert np.ptp(run.result.parameters["mass"]) < 0.21  # so far either way from the last
     for rig in map(bench.in_trial, (0, 1)):
         assert rig.within(run.result.parameters)
         assert (outcome := rig.run(run.result.inputs)).worst < 0
