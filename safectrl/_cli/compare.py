@@ -108,6 +108,8 @@ def _fit(
             reason = f"cannot run, since {comparison.why_no_ilc}"
         elif name in METHODS and comparison.cost_is_noisy and not METHODS[name].handles_noise:
             reason = "cannot honour --cost-noise or --cost-noise-std"
+        elif comparison.has_goals and not (name in METHODS and METHODS[name].takes_goals):
+            reason = "cannot aim at the plant's goals"
         elif name in DENSE and long:
             reason = (
                 f"would spend {comparison.variables:,} rollouts on each gradient; "

@@ -53,6 +53,7 @@ class Comparison:
     def __init__(self, setup: Setup, settings: ControlSettings) -> None:
         self._setup, self._settings = setup, settings
         self.why_no_ilc = why_no_ilc(settings, setup)
+        self.has_goals = bool(setup.plant and setup.plant.goals)
         self.cost_is_noisy = bool(settings.cost_noise or settings.cost_noise_std)
         self._problem = self.problem(SQP if self.why_no_ilc else ILC)  # whichever takes more
         self._problem.check_size()

@@ -71,6 +71,7 @@ class Output:
         rows += [
             ("rollouts", f"{result.nfev}{iterations}, {result.n_unsafe} unsafe"),
             ("certified", CERTIFIED[result.guarantee]),
+            *(("goal", f"{goal.label} {goal.verdict}") for goal in result.goals),
         ]
         self.line(title)
         self.table(("", ""), rows)

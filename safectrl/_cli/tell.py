@@ -86,6 +86,7 @@ def main(args: Namespace, output: Output) -> bool:
         "guarantee": after.guarantee,
         "parameters": after.parameters,
         "withdrawals": after.withdrawals,
+        "goals": after.goals,
     }
     unsafe = f"UNSAFE: {reading.tripped or 'it broke a limit'}."
     title = f"Trial {args.id}: {f'cost {cost:.6g}' if safe else 'UNSAFE'}, from {args.file.name}"
@@ -100,6 +101,8 @@ def main(args: Namespace, output: Output) -> bool:
     output.line(f"Trial {args.id}: {_gain(cost, before, after) if safe else unsafe}")
     sheet = trials.problem.setup.sheet
     _report_margins(output, margins, safe, at_all_times=bool(sheet and sheet.continuous))
+    for goal in after.goals:
+        output.line(f"In the best trial, the goal {goal.label} {goal.verdict}.")
     output.parameters(after)
     for note in notes:
         output.line(note)
@@ -151,6 +154,8 @@ def _gain(cost: float, before: Result, after: Result) -> str:
     overall = f"{after.fun:.6g}, from {start:.6g} at the start"
     if after.fun < before.fun:
         return f"cost {cost:.6g}, a gain of {before.fun - after.fun:.3g}. The best is {overall}."
+    if after.fun > before.fun:
+        return f"cost {cost:.6g}. It does better on the goals, so the best is {overall}."
     return f"cost {cost:.6g}. The best is still {overall}."
 
 

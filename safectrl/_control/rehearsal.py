@@ -16,14 +16,14 @@ import numpy as np
 
 from safectrl._control.reference import reference
 from safectrl._control.trials import Trials
-from safectrl._core.arrays import Array
+from safectrl._core.arrays import Array, ratio
 from safectrl._core.endings import Ending, Figure
 from safectrl._core.progress import announce
 from safectrl._core.result import Status
 from safectrl._driver.experiment import Experiment
 from safectrl._driver.scheduler import InfeasibleStart
 from safectrl._methods.fit.blame import Blame, logs_of
-from safectrl._plants.declaration import Plant, task_of
+from safectrl._plants.declaration import Plant, rollout_of, task_of, with_goals_as_limits
 from safectrl._plants.simulator import PlantEnv
 from safectrl._rigs.setup import Setup
 from safectrl._system.data_sheet import DataSheet, Tolerances
@@ -91,7 +91,8 @@ def draws(sheet: DataSheet, seed: int) -> Iterator[Draw]:
 
 
 class DrawnRig:
-    """The simulator at a draw. It keeps each trial's true cost, and what it broke, if anything."""
+    """The simulator at a draw. It keeps each trial's true cost, what it broke, if anything, and
+    whether it `counts`, by keeping the limits and meeting the goals."""
 
     def __init__(self, plant: Plant, draw: Draw, tolerances: Tolerances, seed: int) -> None:
         self._random, self._tolerances = np.random.default_rng([seed, draw.number, 1]), tolerances
@@ -103,7 +104,10 @@ class DrawnRig:
             safe_start=task_of(plant).safe_start,
         )
         self._env = PlantEnv(self.plant)
-        self.costs, self.broken = list[float](), list[str | None]()
+        self.costs, self.broken, self.counts = list[float](), list[str | None](), list[bool]()
+        self._stricter = None
+        with suppress(ValueError):  # no trial can meet a goal that lies outside a limit
+            self._stricter = rollout_of(with_goals_as_limits(self.plant)) if plant.goals else None
 
     def run(self, inputs: Array) -> Array:
         """The readings (horizon + 1, sensors) of a trial."""
@@ -113,6 +117,8 @@ class DrawnRig:
         self.costs.append(-sum(rewards))
         safe = (values <= 0).all()  # on a continuous plant, each is the worst within its step
         self.broken.append(None if safe else task.name_of(task.rows[int(values.argmax())]))
+        met = self._stricter and (self._stricter.simulate(lambda k, _: inputs[k])[3] <= 0).all()
+        self.counts.append(bool(met if self.plant.goals else safe))
         return np.array([row + self._error() for row in (first, *readings)])
 
     def _error(self) -> Array:
@@ -195,13 +201,14 @@ def _blame(experiment: Experiment, ending: Ending) -> dict[str, Figure]:
 
 
 def _shares_of_the_gap(rig: DrawnRig) -> list[float]:
-    """That each trial closed, and 0 for an unsafe one. None is known unless IPOPT converges."""
+    """That each trial closed, and 0 for one that does not count. None is known unless IPOPT
+    converges. Goals may cost more than the start, and a share is then of the gap's size."""
     if not rig.costs or not (optimum := reference(rig.plant)).success:
         return []
-    start = rig.costs[0]
-    costs = [start if broken else cost for cost, broken in zip(rig.costs, rig.broken, strict=True)]
-    gap = start - min(optimum.fun, *costs)  # IPOPT's optimum is only a local one
-    return [float((start - cost) / gap) if gap > 0 else 1.0 for cost in costs]
+    costs = np.where(rig.counts, rig.costs, np.inf)
+    least = min(optimum.fun, *costs)  # IPOPT's optimum is only a local one
+    left = ratio(costs - least, abs(rig.costs[0] - least), 0.0)
+    return list(np.where(rig.counts, 1 - left, 0.0).tolist())
 
 
 def _shifted(start: Any, offset: Array) -> Any:

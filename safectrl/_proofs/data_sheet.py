@@ -194,7 +194,8 @@ class SheetCertificate:
         low, high = np.min([one.low for one in bounds], 0), np.max([one.high for one in bounds], 0)
         if self._unknown.unsized and not self.learnt.baseline:  # only a baseline bounds that error
             low, high = np.full_like(low, -np.inf), np.full_like(high, np.inf)
-        rows = self.rows(low, high)
+        rows, slew = self.rows(low, high), self.controls.slew
+        rows = slew.filled(rows, drive.inputs) if slew else rows
         proved = not waiting and kept(low, high) and self._cannot_saturate(low, high)
         edges = np.array([np.min(outlines, axis=0)[0], np.max(outlines, axis=0)[1]])
         proved = proved and not self.knowledge.refuted

@@ -11,7 +11,7 @@ from safectrl._core.arrays import Array
 from safectrl._core.result import History
 from safectrl._knowledge import Band, Learnt
 from safectrl._report.curves import Curve, Style
-from safectrl._report.panels import NOT_MEASURED, Panel
+from safectrl._report.panels import NOT_MEASURED, Panel, input_panels
 
 MOST_DOTS = 120  # more readings would hide the band, and are drawn as a line
 # The edge shows a band that is thinner than a line.
@@ -122,18 +122,15 @@ def sheet_panels(signals: Signals, layers: Sequence[Layer], curves: Sequence[Cur
             signal = replace(signal, unit=signals.sensors[sensor][1])
         made = SheetPanel(signal, [], {}, False, "", layers, columns, state, sensor)
         notes = [NOT_MEASURED] if sensor is None else []
-        if columns and bands:
+        if columns and bands and np.isfinite(signal.band).any():
             notes.append(f"proved margin {made.margin(bands[-1]):z.2g} {signal.unit}".rstrip())
         return replace(made, note="; ".join(notes))
 
-    inputs = (
-        Panel(signal, [curve.inputs[:, j] for curve in curves], {}, held=True)
-        for j, signal in enumerate(signals.inputs)
-    )
+    inputs = input_panels(signals, curves)
     return [*(panel(index, signal) for index, signal in enumerate(named)), *inputs]
 
 
 def legend_of(handles: Mapping[str, Any]) -> tuple[list[Any], list[str]]:
     """With each trial's entries together."""
-    labels = sorted(handles, key=lambda label: (label == "limit", label))
+    labels = sorted(handles, key=lambda label: (label in ("limit", "goal"), label))
     return [handles[label] for label in labels], labels

@@ -12,6 +12,7 @@ from safectrl._core.result import History
 Style = dict[str, Any]
 
 LIMIT: Style = {"color": "tab:red", "linewidth": 1.2}
+GOAL: Style = {"color": "tab:green", "linewidth": 1.2, "markersize": 12, "clip_on": False}
 FIXED_STYLES: dict[str, Style] = {
     "start": {"color": "grey", "linestyle": ":"},
     "nominal plan": {"color": "tab:brown", "linestyle": "-."},

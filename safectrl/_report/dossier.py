@@ -167,6 +167,9 @@ class Dossier:
         for signal, values in zip(self.signals.inputs, trial.inputs.T, strict=True):
             edges.setdefault(signal.name, np.array([values, values]))
 
+        for signal in self.signals.rates:
+            edges[signal.name] = np.array([signal.from_inputs(trial.inputs, self.signals.dt)] * 2)
+
         def worst(row: Clearance) -> float:
             if row.name not in edges or row.step is None:
                 return np.nan
@@ -189,8 +192,9 @@ class Dossier:
 
     def _parsed(self, names: list[str]) -> Iterator[Clearance]:
         signals = self.signals or Signals([], [], [], None)
-        known = {one.name: one for one in (*signals.states, *signals.inputs, *signals.paths)}
-        inputs, units = {one.name for one in signals.inputs}, dict(signals.sensors)
+        applied = *signals.inputs, *signals.rates
+        known = {one.name: one for one in (*signals.states, *applied, *signals.paths)}
+        inputs, units = {one.name for one in applied}, dict(signals.sensors)
         for whole in names:
             if not (match := ROW.fullmatch(whole)) or not (signal := known.get(match[1])):
                 yield Clearance(whole, "", 0.0, None, np.nan)

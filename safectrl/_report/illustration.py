@@ -14,7 +14,6 @@ from safectrl._core.arrays import Array
 from safectrl._core.errors import describe
 from safectrl._core.result import History, Result
 from safectrl._core.trajectory import Trajectory
-from safectrl._plants.declaration import task_of
 from safectrl._proofs.tube import Prediction, Tube
 from safectrl._report.scene import scene
 
@@ -106,7 +105,7 @@ def _proving_tube(
     assert structure.model is not None
     assert structure.controls is not None
     tube = Tube(structure.model, structure.controls, problem.mismatch, problem.sensors)
-    paths = [j for j, limit in enumerate(task_of(plant).limits) if limit.of is not None]
+    paths = [j for j, limit in enumerate(plant.limits) if limit.of is not None]
     on_bounds = problem.setup.rows_at_the_edge(structure.controls.feedforward(point))
     for nearest in _distances(history, origins, point).argsort()[:ORIGINS]:
         trajectory, repeats = _mean_at(history, origins, origins[nearest], tube.sensors.averaged)

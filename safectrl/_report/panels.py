@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from safectrl._control.signals import Signal, Signals
 from safectrl._core.arrays import Array, Mask
-from safectrl._report.curves import LIMIT, Curve, Style
+from safectrl._report.curves import GOAL, LIMIT, Curve, Style
 
 MAX_PANELS = 24  # more cannot be read, and their layout takes minutes
 NOT_MEASURED = "not measured"
@@ -45,7 +45,7 @@ class Panel:
         signal, held, handles = self.signal, self.held, {}
         times = np.arange(len(signal.band[0]) + 1) * (dt or 1)
 
-        def line(series: Array, **style: Any) -> Any:
+        def line(series: Array, held: bool = held, **style: Any) -> Any:
             if held:
                 series, style = np.append(series, series[-1:]), style | {"drawstyle": "steps-post"}
             elif (alone := _isolated(series)).any() and "marker" not in style:  # as an assay is
@@ -56,12 +56,13 @@ class Panel:
             handles[curve.label] = line(series, **style)
         for (label, tube), style in zip(self.tubes.items(), tube_styles, strict=False):
             handles[label] = axes.fill_between(times, *tube, **style)
-        for side in np.where(np.isfinite(signal.band), signal.band, np.nan):
-            if not np.isnan(side).all():
-                marker = "_" if not held and np.isnan(side).any() else ""  # at one step alone
-                handles["limit"] = line(
-                    side if held else np.append(np.nan, side), **LIMIT, marker=marker
-                )
+        for label, band, style in ("limit", signal.band, LIMIT), ("goal", signal.goal or [], GOAL):
+            for side in np.where(np.isfinite(band), band, np.nan):
+                if not np.isnan(side).all():
+                    across = held and (label == "limit" or bool(self.values))
+                    marker = "_" if not across and np.isnan(side).any() else ""  # at one step alone
+                    series = side if across else np.append(np.nan, side)
+                    handles[label] = line(series, across, **style, marker=marker)
         unit = f" ({signal.unit})" if signal.unit else ""
         axes.set(ylabel=signal.name + unit, xlabel="time (s)" if dt else "step")
         axes.set_title(self.note, fontsize=9)
@@ -89,11 +90,14 @@ def panels_of(signals: Signals, curves: Sequence[Curve], tubes: Mapping[str, Arr
         Panel(s, [np.append(np.nan, s.from_constraints(c.constraints)) for c in curves], edges(i))
         for i, s in enumerate(signals.paths, len(signals.states))
     )
-    inputs = (
-        Panel(s, [c.inputs[:, j] for c in curves], {}, held=True)
-        for j, s in enumerate(signals.inputs)
-    )
-    return [*states, *paths, *inputs]
+    return [*states, *paths, *input_panels(signals, curves)]
+
+
+def input_panels(signals: Signals, curves: Sequence[Curve]) -> list[Panel]:
+    """The inputs, and then their rates if those are limited."""
+    each = [(s, [c.inputs[:, j] for c in curves]) for j, s in enumerate(signals.inputs)]
+    each += [(s, [s.from_inputs(c.inputs, signals.dt) for c in curves]) for s in signals.rates]
+    return [Panel(signal, values, {}, held=True) for signal, values in each]
 
 
 def laid_out(title: str, panels: list[Panel]) -> tuple[str, list[Panel], int, int]:
