@@ -26,6 +26,7 @@ from safectrl._proofs.enclosure.forms import (
     rests,
 )
 from safectrl._proofs.enclosure.motion import Drive, Motion
+from safectrl._proofs.enclosure.sets import MOST_FOR_GENERATORS
 from safectrl._proofs.enclosure.sketch import CREEPING, Draughtsman, Sketch
 from safectrl._proofs.enclosure.weights import bound_on_sums, least_squares
 from safectrl._system.data_sheet import Tolerances
@@ -76,7 +77,8 @@ class Enclosure:
         if drive.readings is not None:
             self.noise += PRECISION * np.abs(np.nan_to_num(drive.readings)).max(axis=0) + 1e-100
         self.drive = replace(self.drive, errors=self.noise[0].copy())
-        self._draughtsman = Draughtsman(motion, cell, self.drive, self.noise, start)
+        followed = watch or motion.unknown.repeats
+        self._draughtsman = Draughtsman(motion, cell, self.drive, self.noise, start, followed)
         self.defects, self._sketch = self._draughtsman.draw(sketch)
         awaited = np.full(self.noise.shape[1], drive.readings is None)
         if motion.feedback is not None:
@@ -86,7 +88,8 @@ class Enclosure:
         self.noise += awaited * 2 * PRECISION * np.nan_to_num([one.norm.max() for one in sensors])
         if self.drive.readings is not None:  # no bound may rest on one that was never taken
             self.noise = np.where(np.isfinite(self.drive.readings) | awaited, self.noise, np.inf)
-        self.deviation = Deviation(self.defects, self.noise, start, watch, motion.logged(drive))
+        logged, spreads = motion.logged(drive), self._draughtsman.spreads
+        self.deviation = Deviation(self.defects, self.noise, start, watch, logged, spreads)
         self.errors = self.deviation.errors
 
     @cached_property
@@ -166,9 +169,8 @@ class Enclosure:
         # A sign costs little where its argument only touches 0, so it is taken there too. One that
         # is needlessly taken for unknown costs all that knowing it would have saved.
         at = self._draughtsman.arguments
-        blur = abs(self.deviation.flow.slopes.block(n + at.shape[2], n)).times(errors.within)[
-            span, n:
-        ]
+        by_z = abs(self.deviation.flow.slopes.block(n + at.shape[2], n))
+        blur = by_z.times(errors.within)[span, n:]
         blur += (np.ptp(self.deviation.arguments, axis=0) - np.ptp(at, axis=1)) / 2
         blur = np.fmin(blur, CREEPING * np.abs(at).max(axis=(0, 1)))
         mean = at.mean(axis=1)
@@ -181,7 +183,11 @@ class Enclosure:
         path, own = np.abs(self.defects.path[:, 0]), self.errors.before
         slight = OF_SPREAD * path[:, 1:].sum(axis=1).max(axis=1) + ROUNDING * path.max(axis=(1, 2))
         slight += OF_MOVE * np.ptp(self._sketch.values, axis=(0, 1)) + 1e-100
-        times_over = np.nan_to_num((own + slight) / (point.errors.before[: len(own)] + slight))
+        own, least = own + slight, point.errors.before[: len(own)] + slight
+        if self.motion.size > MOST_FOR_GENERATORS:  # the largest errors are then spread over all
+            scale = self.deviation.flow.exponentials.scale
+            least = (least / scale).max(axis=1, keepdims=True) * scale
+        times_over = np.nan_to_num(own / least)
         worst = times_over.max(axis=1)
         return float(worst.max() if worst.max() > 1e100 else np.median(worst))
 

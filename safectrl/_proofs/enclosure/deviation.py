@@ -1,9 +1,12 @@
 """From the polynomials' defects to a bound on their error: guess, inflate and verify. [22]"""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy
 
 from safectrl._core.arrays import Array
+from safectrl._proofs.enclosure.ceiling import ceiling
 from safectrl._proofs.enclosure.defects import Defects
 from safectrl._proofs.enclosure.errors import Crossing, Errors, Flow, Forcing, carry
 from safectrl._proofs.enclosure.exponential import Exponentials
@@ -29,16 +32,19 @@ class Deviation:
     `rest` (N, z + signs) forces it on each piece, however small it is. The signs' arguments lie
     within `arguments` (2, N, signs) on the polynomials. With `watch`, the limits' quantities are
     followed as well. `logged` (logs, states, z) gives the states of each trial that has been run.
+    Errors that are thought to `spread` as heat does get a ceiling too.
     """
 
     def __init__(
-        self, defects: Defects, noise: Array, start: Array, watch: bool, logged: Array
+        self, defects: Defects, noise: Array, start: Array, watch: bool, logged: Array, spread: bool
     ) -> None:
         self._logged = logged
         self._defects, self._pieces = defects, defects.pieces
         pieces, signs, n = defects.pieces, defects.signs, defects.motion.size
         self._swing = 1 + np.abs(signs)
-        self._rate = Slopes(defects.rate, n + signs.shape[1], pieces.count)
+        self._capped = spread and not defects.jumps.gain.any()
+        summed = {*range(n)} - {*defects.motion.lags} if self._capped else ()
+        self._rate = Slopes(defects.rate, n + signs.shape[1], pieces.count, summed)
         self._seen = Slopes(defects.seen, n, len(noise))
         self._limited = Slopes(defects.limited, n, pieces.count) if watch else None
         ranges = [_range(one, pieces.count) for one in defects.rate.outputs[n:]]
@@ -85,8 +91,9 @@ class Deviation:
         self._apart += np.abs(self._rate.turns.values - turns[pieces.span]).sum(axis=1)
         low, high = self.arguments
         clearance = np.where(signs == 1, low, np.where(signs == -1, -high, 0))
+        self._slopes = slopes  # with any column of sums
         return Flow(
-            slopes=slopes,
+            slopes=slopes.block(slopes.shape[0], n + signs.shape[1]),
             turns=rate.like(turns).block(n, n),
             durations=pieces.durations,
             exponentials=Exponentials(slopes.block(n, n), pieces.durations),
@@ -103,11 +110,15 @@ class Deviation:
         pieces, sensors = self._pieces, self._noise.shape[1]
         rate = self._rate.doubt(np.hstack([within[pieces.span], self._swing]))
         seen = self._seen.doubt(before)
-        forcing = Forcing(
-            growth=rate.radius.like(UPWARDS * pieces.by_span(self._apart + rate.radius.values)),
-            rest=UPWARDS * pieces.by_span(self.rest + rate.rest),
-            impulse=self._impulse,
-        )
+        growth = rate.radius.like(UPWARDS * pieces.by_span(self._apart + rate.radius.values))
+        rest = UPWARDS * pieces.by_span(self.rest + rate.rest)
+        forcing = Forcing(growth.block(*self.flow.slopes.shape), rest, self._impulse)
+        if self._capped:
+            flow, (n, _) = self.flow, self.flow.slopes.shape
+            off = UPWARDS * (forcing.growth.values + np.abs(flow.turns.values).sum(axis=1))
+            sums = growth.like(self._slopes.values + UPWARDS * growth.values).past(n).dense()
+            given = flow.slopes, off, sums[..., 0], (rest, self._impulse), flow.durations
+            forcing = replace(forcing, ceiling=ceiling(self._defects.motion, *given))
         return forcing, Crossing(
             firsts=pieces.span[pieces.firsts],
             shift=self._defects.motion.shift,
@@ -173,6 +184,13 @@ def _inflated(guess: Array, errors: Array) -> Array:
 
 
 def _covers(used: Forcing | Crossing, needed: Forcing | Crossing) -> bool:
-    return bool(
-        (needed.growth.values <= used.growth.values).all() and (needed.rest <= used.rest).all()
-    )
+    pairs = [(needed.growth.values, used.growth.values), (needed.rest, used.rest)]
+    if (
+        isinstance(used, Forcing)
+        and isinstance(needed, Forcing)
+        and used.ceiling
+        and needed.ceiling
+    ):
+        pairs += [*zip(needed.ceiling, used.ceiling, strict=True)]
+        pairs.append((used.ceiling.weights, needed.ceiling.weights))
+    return all((least <= most).all() for least, most in pairs)

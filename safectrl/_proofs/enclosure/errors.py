@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safectrl._core.arrays import Array, Mask
+from safectrl._proofs.enclosure.ceiling import Ceiling
 from safectrl._proofs.enclosure.exponential import Exponential, Exponentials
 from safectrl._proofs.enclosure.forms import ROUNDING, UPWARDS
 from safectrl._proofs.enclosure.sets import MOST_FOR_GENERATORS, Ellipsoid, ErrorSet, Zonotope
@@ -42,11 +43,13 @@ class Flow:
 @dataclass(frozen=True)
 class Forcing:
     """On each span the slopes are off by at most `growth`, and the rates and arguments by `rest`
-    (S, z + signs). `impulse` (S, z) bounds the integral of any other forcing."""
+    (S, z + signs). `impulse` (S, z) bounds the integral of any other forcing. A `ceiling`
+    bounds what all that comes to in another way."""
 
     growth: Sparse
     rest: Array
     impulse: Array
+    ceiling: Ceiling | None = None
 
 
 @dataclass(frozen=True)
@@ -164,6 +167,9 @@ class _Spans:
         extents = errors.extent(self._directions[j])
         box, unforced = extents[:n], area @ extents[n : 2 * n]
         bound = loop @ (np.minimum(box + unforced, self._peak[i] @ box) + pushed)
+        if ceiling := self._forcing.ceiling:
+            largest = np.array([(box / ceiling.weights).max(), 1])
+            bound = np.fmin(bound, largest @ ceiling.within[:, j])
         added, more, one_way = pushed + self._smeared[i] @ box, [], list[int]()
         self.unknown[j] = False
         if friction.count and not friction.is_clear(i, bound):
@@ -184,6 +190,8 @@ class _Spans:
             extents[self._last :],
         )
         errors.move(self._value[i].T, self.boxes[j], *more, one_way=one_way)
+        if ceiling and isinstance(errors, Ellipsoid):
+            errors.confine(largest @ ceiling.at_end[:, j])
 
     def watched(self) -> Array:
         sizes = abs(self._flow.watched)

@@ -34,7 +34,7 @@ class Exponentials:
         # Any scale is sound. A wild span has no say in it, and costs the others nothing.
         tame = sizes[sizes.max(axis=1, initial=0) < 2.0**MOST_DOUBLINGS].max(axis=0, initial=0)
         self.scale = matrix_balance(a.like(tame).dense(), permute=False, separate=True)[1][0]
-        linked = a.like((sizes > 0).any(axis=0)).dense()
+        linked = a.like(np.sign(sizes.sum(axis=0))).dense()
         held = not (linked @ linked).any()  # as the copy that a discrete plant steps from is
         for _ in range(n.bit_length()):
             linked = np.sign(linked + np.eye(n) + linked @ linked)

@@ -1,6 +1,7 @@
 """The linear equations of Radau collocation on each piece, as a band. No proof trusts them."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -42,7 +43,7 @@ class Radau:
         places = (columns * (3 * width + 1) + 2 * width + rows - columns).ravel()
 
         @lru_cache(KEPT // plain.size + 1)
-        def factors(kind: int) -> tuple[Array, Index]:
+        def factors(kind: int) -> Any:
             band = plain.flatten()
             band[places] -= values[kind]
             return dgbtrf(band.reshape(DEGREE * n, -1).T, width, width, overwrite_ab=True)[:2]

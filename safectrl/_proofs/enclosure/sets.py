@@ -111,6 +111,10 @@ class Ellipsoid:
         self._square.flat[:: box.size + 1] += ROUNDING * box.size * rounding
         self._add(box, generators)
 
+    def confine(self, box: Array) -> None:
+        """The errors are known to lie in this box too."""
+        self._box = np.fmin(self._box, box)
+
     def _add(self, box: Array, generators: Array) -> None:
         """By Cauchy and Schwarz, (Σ |a_i|)² <= Σ w_i Σ a_i² / w_i for any weights above 0. These
         make the trace least."""

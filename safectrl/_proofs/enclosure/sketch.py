@@ -12,6 +12,7 @@ from numpy.polynomial import chebyshev
 
 from safectrl._core.arrays import Array, Mask
 from safectrl._knowledge.cells import Cell
+from safectrl._proofs.enclosure.ceiling import only_spreads
 from safectrl._proofs.enclosure.defects import Defects, Jumps
 from safectrl._proofs.enclosure.forms import DEGREE, Terms
 from safectrl._proofs.enclosure.motion import Drive, Motion
@@ -69,16 +70,25 @@ class Sketch:
 class Draughtsman:
     """Draws one trial on one cell. `noise` (steps + 1, sensors) bounds the readings' errors.
 
-    If the trial has readings, the path follows them as a Kalman filter would.
+    If the trial has readings, the path follows them as a Kalman filter would. Where errors only
+    spread, that costs a large plant more than it saves, so it does only if it is `insisted` on.
     """
 
     def __init__(
-        self, motion: Motion, cell: Cell, drive: Drive, noise: Array, start: Array
+        self,
+        motion: Motion,
+        cell: Cell,
+        drive: Drive,
+        noise: Array,
+        start: Array,
+        insisted: bool = True,
     ) -> None:
+        self._insisted = insisted
         self._motion, self._cell, self._drive = motion, cell, drive
         self._noise, self._start = noise, start
         self._jumps = Jumps.of(motion, drive, noise.shape[1])
         self._feedback = self._jumps.gain
+        self.spreads = False  # do its errors only spread, as heat does?
         self._lost = False  # has a march failed? Another would too
         self._first, self._first_slopes = (one[0] for one in motion.start.linear(cell.centre[None]))
 
@@ -228,7 +238,8 @@ class Draughtsman:
         )
         slopes = slopes.like(np.nan_to_num(slopes.values, posinf=0, neginf=0))
         lengths = (pieces.length @ np.append(1, point))[:, None, None]
-        self._radau = Radau(slopes.block(n, n), lengths)
+        self._radau = Radau(by_z := slopes.block(n, n), lengths)
+        self.spreads = only_spreads(motion, by_z[:, -1], len(pieces.firsts))
         by_signs, by_point = np.split(slopes.block(n).past(n).dense(), [motion.signs], axis=-1)
 
         before = np.vstack([self._first, values[pieces.lasts, -1]])
@@ -238,15 +249,17 @@ class Draughtsman:
             pieces.slots,
             motion.seen_data(len(before) - 1),
         ]
-        sensors, (seen, by_all) = self._noise.shape[1], motion.seen.sparse(np.hstack(data))
+        sensors, (seen, slopes) = self._noise.shape[1], motion.seen.sparse(np.hstack(data))
         read, by_all = (
             np.nan_to_num(part, posinf=0, neginf=0)
-            for part in (seen[:, :sensors], by_all.block(sensors).dense())
+            for part in (seen[:, :sensors], slopes.block(sensors).dense())
         )
         by_state, axes = by_all[..., :n], self._cell.axes
         by_point = lengths[..., None] * by_point
         by_axes = (by_point + self._rates[..., :n, None] * pieces.length[:, None, None, 1:]) @ axes
-        if tune and self._drive.readings is not None:
+        if self.spreads and not self._insisted:
+            self._jumps = replace(self._jumps, gain=self._feedback)
+        elif tune and self._drive.readings is not None:
             gain = self._gain(
                 lengths,
                 by_signs[:, -1] * (signs == 0)[:, None],

@@ -5,6 +5,7 @@ that a stiffer spring pulls only on a difference of two errors, which is small. 
 slopes by those arguments alone that reach it.
 """
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -65,10 +66,14 @@ class Slopes:
     """By the first `count` arguments, on `pieces` pieces: `middle` (N, outputs, count), plus
     `turns` (N, p + 1, outputs, count) times ξ and the piece's time.
 
-    `doubt` says how far from true that is.
+    `doubt` says how far from true that is. One more column holds the sum of the slopes by the
+    arguments that are `summed`, if any are. What cancels in that sum is not in its doubt.
     """
 
-    def __init__(self, evaluation: Evaluation, count: int, pieces: int) -> None:
+    def __init__(
+        self, evaluation: Evaluation, count: int, pieces: int, summed: Collection[int] = ()
+    ) -> None:
+        self._summed = summed
         self._nodes, self._outputs = evaluation.graph.nodes, evaluation.graph.outputs
         self._values, self._ranges = evaluation.values, evaluation.ranges
         self._factors: dict[int, tuple[Linear, Any, Range]] = {}
@@ -84,7 +89,7 @@ class Slopes:
         turning = self._joined(turns, (self._turns, pieces))
         self._lost = 0 * (middle + turning.sum(axis=1))  # NaN where there is no bound
         self.middle = Sparse(
-            (len(widths), count),
+            (len(widths), count + bool(summed)),
             np.repeat(np.arange(len(widths)), widths),
             np.concatenate([_NONE, *columns]),
             np.nan_to_num(middle, posinf=0, neginf=0),
@@ -93,7 +98,7 @@ class Slopes:
 
     def doubt(self, errors: Array) -> Doubt:
         """For any errors that are within `errors` (N, count)."""
-        errors, moves = np.ascontiguousarray(errors.T), list[_Move]()
+        errors, moves = np.vstack([errors.T, np.zeros(len(errors))]), list[_Move]()
         for node, slope, at, k in zip(
             self._nodes, self._slopes, self._ranges, range(len(self._nodes)), strict=True
         ):
@@ -128,7 +133,9 @@ class Slopes:
 
     def _slope(self, k: int, node: Node) -> _Slope | None:
         if node.op == INPUT and node.number < self._count:
-            return self._unit(np.array([int(node.number)]))
+            return self._unit(
+                np.array([int(node.number), *[self._count] * (node.number in self._summed)])
+            )
         operands = [self._slopes[source] for source in node.sources]
         if not any(operands):
             return None
@@ -227,8 +234,9 @@ class Slopes:
             kept = _is_smooth(slope, a.range, known)
         # Where it has no slopes, it still cannot move further than its range is wide.
         radius, rest = self._scaled(sources[-1], b, factor, off)
+        of_sum = np.outer(own.columns == self._count, own.size.sum(axis=0)) if self._summed else 0.0
         return (
-            np.where(kept, radius, 0.0),
+            np.where(kept, radius, of_sum),
             np.where(kept, rest, width + (own.size * errors[own.columns]).sum(axis=0)),
             known,
         )

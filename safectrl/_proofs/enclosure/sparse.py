@@ -82,7 +82,7 @@ class Sparse:
         return sums
 
 
-def kinds(*parts: Array) -> tuple[Index, Index]:
+def kinds(*parts: Array | Index) -> tuple[Index, Index]:
     """Of the rows of these arrays, side by side: the first of each kind, and each one's kind.
     A linear plant has few kinds of piece, and what is worked out for one serves all like it."""
     known: dict[bytes, int] = {}
