@@ -7,6 +7,7 @@ from time import perf_counter
 NAMES = (
     "data_sheets",
     "random_sheets",
+    "linear",
     "paper",
     "rollouts",
     "plants",

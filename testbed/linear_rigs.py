@@ -1,7 +1,7 @@
 """Plants that are declared by `Plant.linear`, and a rig for them that SciPy simulates."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import signal
@@ -95,15 +95,64 @@ def resonance(gain, frequency, damping):
     return [gain * frequency**2], [1, 2 * damping * frequency, frequency**2]
 
 
-def resonant(truth, damping=(0.02, 0.5), start=0.1, noise=1e-3, **fields) -> LinearBench:
-    """Gain and frequency are known to a quarter. The output may overshoot by 5%."""
-    declared = {
-        "parameters": {"gain": (0.75, 1.25), "frequency": (7.5, 12.5), "damping": damping},
-        "dt": 0.05,
-        "horizon": 40,
-        "stage_cost": lambda y, u: (y[0] - 1) ** 2 + 1e-3 * u[0] ** 2,
-        "limits": [Limit("y", -0.2, 1.05), Limit("u", -2, 2)],
-        "safe_start": [start],
-    }
-    path = resonance(truth["gain"], truth["frequency"], truth["damping"])
-    return LinearBench(Plant.linear(resonance, **declared | fields), [[path]], truth, noise)
+def stepped(system, ranges, truth, dt, horizon=30, start=0.1, **fields) -> LinearBench:
+    """Each output is to reach 1 quickly and never pass it. `system` gives (num, den), each as a
+    list or as [output][input], and then its period if it is discrete."""
+    num, den, *period = system(**{name: truth[name] for name in ranges})
+    if not isinstance(num[0], list):
+        num, den = [[num]], [[den]]
+    outputs, inputs = [f"y{i}" for i in range(len(num))], [f"u{j}" for j in range(len(num[0]))]
+    plant = Plant.linear(
+        system,
+        inputs,
+        outputs,
+        parameters=ranges,
+        dt=dt,
+        horizon=horizon,
+        stage_cost=lambda y, u: (y - 1) @ (y - 1) + 1e-3 * u @ u,
+        limits=[*(Limit(y, -0.3, 1) for y in outputs), *(Limit(u, -2, 2) for u in inputs)],
+        safe_start=start,
+        **fields,
+    )
+    paths = [[*zip(*row, strict=True)] for row in zip(num, den, strict=True)]
+    return LinearBench(plant, paths, truth, 1e-3, bool(period))
+
+
+def resonant(*true, damping=(0.02, 0.5), horizon=40, late=None, **fields) -> LinearBench:
+    """Gain and frequency are known to a quarter. `late` is the true delay."""
+    ranges = {"gain": (0.75, 1.25), "frequency": (7.5, 12.5), "damping": damping}
+    truth = dict(zip(ranges, true, strict=True)) | ({"u0.delay": late} if late else {})
+    return stepped(resonance, ranges, truth, 0.05, horizon, **fields)
+
+
+def other(system, dt) -> LinearBench:
+    """Of a gain g and a time t, each known to a fifth."""
+    return stepped(system, {"g": (0.8, 1.2), "t": (0.8, 1.2)}, {"g": 1.2, "t": 0.8}, dt)
+
+
+def modes(g, t):
+    """Four modes with a damping of 0.1, from about 1000 to 4000 rad/s."""
+    each = ([(t / w) ** 2, 0.2 * t / w, 1] for w in (1e3, 2e3, 3e3, 4e3))
+    return [g], reduce(np.polymul, each)
+
+
+def coupled(g, t):
+    return [[[g], [-0.3]], [[0.4], [g]]], [[[t, 1], [2, 1]], [[1, 1.5, 1], [1.5, 1]]]
+
+
+LINEAR_RIGS = {
+    "Resonant, damping 0.02 to 0.5": lambda: resonant(1.25, 7.5, 0.02),
+    "Damping 0.02 to 0.5, from a start of 0": lambda: resonant(1.25, 12.5, 0.02, start=0.0),
+    "Damping 0.02 to 0.5, with a delay of 0.03 to 0.08 s": lambda: resonant(
+        1.25, 12.5, 0.02, late=0.07, delay={"u0": (0.03, 0.08)}
+    ),
+    "Resonant, damping 0 to 1": lambda: resonant(0.75, 12.5, 0.0, damping=(0, 1)),
+    "Damping 0 to 1, from a start of 0": lambda: resonant(
+        0.75, 7.5, 1.0, damping=(0, 1), start=0.0
+    ),
+    "Non-minimum phase": lambda: other(lambda g, t: ([-g / 2, g], [t / 2, t + 0.5, 1]), 0.2),
+    "An integrator": lambda: other(lambda g, t: ([g], [t, 1, 0]), 0.2),
+    "Two inputs and two outputs": lambda: other(coupled, 0.25),
+    "Eighth order, at 1000 rad/s": lambda: other(modes, 5e-4),
+    "Discrete": lambda: other(lambda g, t: ([g / 5, g / 5], [1, -1.4, 0.75 * t + 0.1], 0.1), 0.1),
+}

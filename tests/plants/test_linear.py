@@ -169,7 +169,7 @@ def test_a_mistake_is_named(system, fields, words):
 
 
 def test_a_resonant_plant_is_right_within_four_trials():
-    bench = resonant({"gain": 1.25, "frequency": 7.5, "damping": 0.02}, horizon=20)
+    bench = resonant(1.25, 7.5, 0.02, horizon=20)
     outcomes, result = bench.campaign(4)
     assert all(one.worst <= 0 for one in outcomes)
     assert result.guarantee == "all_times"
