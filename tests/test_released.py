@@ -163,6 +163,18 @@ FLAGS = {
     "tell DIR 1 FILE": {"--column a=b --column c=d*2": [], "--begins-at 0.5": None},
     "undo DIR": {"--reason text": ""},
     "report DIR": {},
+    "fit PLANT LOG --out DIR": {
+        "--learnt-from a": None,
+        "--state-noise speed=0.5": None,
+        "--state-noise-std 0.5,1": None,
+        "--confidence 0.5": 0.99,
+        "--reset-tolerance 0.5": 0.0,
+        "--initial-state speed=1": {},
+        "--column a=b": [],
+        "--begins-at 0.5 --begins-at 1": [],
+        "--hold rows": None,
+        "--hold steps": None,
+    },
     "rehearse PLANT": {**CAMPAIGN, **WORKERS, "--draws 2": 8},
 }
 

@@ -20,9 +20,9 @@ plant = Plant(**dict(
 ) | dict(CHANGES))
 """
 LINEAR = f"""{PLANT}
-fields = "inputs", "dt", "horizon", "parameters", "stage_cost", "limits"
+kept = "inputs", "dt", "horizon", "parameters", "stage_cost", "limits"
 plant = Plant.linear(
-    lambda gain, loss: ([gain], [1, loss]), outputs=["heat"], **{{f: vars(plant)[f] for f in fields}}
+    lambda gain, loss: ([gain], [1, loss]), outputs=["heat"], **{{f: vars(plant)[f] for f in kept}}
 )
 """
 TRUTH, NOISE = {"gain": 2.2, "loss": 0.4}, 1e-3  # a corner
@@ -105,7 +105,7 @@ def test_logs_that_nothing_explains_give_the_least_bounded(fit, cli):
 
 def test_a_late_fault_that_the_proof_misses_is_found_by_the_fit(fit, monkeypatch):
     monkeypatch.setattr(Replay, "narrowed", lambda _, cells: (cells, 0))
-    write("log.csv", powers(600), heater(powers(600), added=lambda k: 0.05 * (k > 590) * (-1) ** k))
+    write("log.csv", powers(320), heater(powers(320), added=lambda k: 0.05 * (k > 310) * (-1) ** k))
     done = fit()
     assert (done.status, done.data["explained"], done.data["refuted"]) == (1, False, False)
     assert 0.045 < done.data["bounded"]["heat"] <= 0.05

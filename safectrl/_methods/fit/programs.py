@@ -15,7 +15,7 @@ from safectrl._methods.fit.linear import SHORTEST, SIGN, Equations, Linear
 UNIT = 1e-4  # of a state's size, in which its error is counted, so that a solver resolves it
 EXPLAINED = 0.1  # of the noise, that a fit may leave over
 STRIDE = 3.0  # times, that one solve may raise or lower a positive parameter
-MOST_FOR_SIMPLEX = 1500  # equations, whose square its time grows with
+MOST_FOR_SIMPLEX = 600  # equations, beyond which it is tried last: its time grows as their square
 NIL = 1e-6  # of a unit: what an interior point leaves of a 0
 
 
@@ -178,11 +178,13 @@ class Programs:
         matrix = sparse.hstack([self._matrix, sparse.csc_matrix((height, costs.size - width))])
         if not all(np.isfinite(part).all() for part in (costs, matrix.data, self._sides)):
             return scipy.optimize.OptimizeResult(success=False)  # a path that overflowed
-        if height > MOST_FOR_SIMPLEX and not vertex and ca.has_conic("piqp"):
-            answer = _by_interior_point(costs, bounds, matrix, self._sides, rows, most)
-            if answer.success or rows is None:  # with no rows to give way, it may be infeasible
-                return answer
-        return scipy.optimize.linprog(costs, rows, most, matrix, self._sides, bounds)
+        # The simplex's bases can be singular in all but name, where errors fade over many steps.
+        solvers: list[Any] = [scipy.optimize.linprog]
+        solvers += [_by_interior_point] if not vertex and ca.has_conic("piqp") else []
+        for solver in solvers[:: -1 if height > MOST_FOR_SIMPLEX else 1]:
+            if (answer := solver(costs, rows, most, matrix, self._sides, bounds)).success:
+                break
+        return answer
 
     def _scale(self, n: int) -> Array:
         """The unit of each entry of a z, which a feedback makes longer."""
@@ -219,7 +221,7 @@ class Programs:
 
 
 def _by_interior_point(
-    costs: Array, bounds: Array, matrix: Any, sides: Array, rows: Any, most: Any
+    costs: Array, rows: Any, most: Any, matrix: Any, sides: Array, bounds: Array
 ) -> Any:
     """As `linprog`, in a time that grows only as the number of steps does."""
     lows = highs = sides
