@@ -158,7 +158,7 @@ def _report(
     output: Output, entries: list[Contender], optimum: float | None, notes: list[str], figure: Path
 ) -> None:
     whole = np.nan if optimum is None or optimum == entries[0].cost else entries[0].cost - optimum
-    gaps = [(entry.cost - (optimum or 0)) / whole for entry in entries]
+    gaps = [(entry.cost - (optimum or 0)) / abs(whole) for entry in entries]
     pairs = list(zip(entries, gaps, strict=True))
     rows = [
         {key: getattr(entry, key) for key in FIELDS}

@@ -54,7 +54,7 @@ class Audit:
     """The verdict on each rollout of a log. One that is never told may still have been run."""
 
     def __init__(self, log: RolloutLog, method: str, structure: Structure | None = None) -> None:
-        self.log, self.progress = log, Progress()
+        self.log, self.progress, self._structure = log, Progress(), structure
         self._stated_tube = tube = tube_of(log.assumptions, log.problem, structure)
         self.sheet = sheet_of(log.assumptions, log.problem, structure, log.knowledge)
         self.grounds = Grounds(
@@ -67,7 +67,9 @@ class Audit:
 
     def certify(self, caution: float) -> None:
         """Begin to prove rollouts afresh, from bounds that are `caution` times as wide."""
-        self.envelope = envelope_of(self.log.assumptions, self.log.m or 0).enlarged(caution)
+        log = self.log
+        stated = envelope_of(log.assumptions, log.m or 0, log.problem, self._structure)
+        self.envelope = stated.enlarged(caution)
         self.tube = tube = self._stated_tube and self._stated_tube.enlarged(caution)
         self.certificate: Certificate = self.sheet or tube or self.envelope
         if tube and not self.log.assumptions.rollouts_vary:  # as L and M assume

@@ -322,7 +322,7 @@ class RolloutLog:
             cost_noise, noise = float(errors[0]), errors[1:]
         values, applied = rows.mean(axis=0), self._table[min(visits.ids)][: point.size]
         # A method that does not know the rates needs their values, for as long as they leave room.
-        roomy = {row for row in self.problem.slewed if values[1 + row] < -noise[row]}
+        roomy = {row for row in self.problem.slewed if values[1 + row] < 0}
         kept = [i for i in self.problem.implied if values[1 + i] <= noise[i] and i not in roomy]
         values[1:][kept], noise[kept] = -1, 0  # out of the methods' way
         trajectory = visits.mean or self._trajectories[max(visits.ids)]

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from safectrl._knowledge import Knowledge, Refutation
 from safectrl._knowledge.lesson import Lesson
 from safectrl._proofs.data_sheet import THE_SHEET, SheetCertificate
@@ -20,9 +22,15 @@ ERRORS = {
 }
 
 
-def envelope_of(stated: Assumptions, m: int) -> EnvelopeCertificate:
+def envelope_of(
+    stated: Assumptions, m: int, problem: Problem, structure: Structure | None
+) -> EnvelopeCertificate:
     """The certificate from L and M, for m constraints. It has yet to see a rollout."""
-    lipschitz, smoothness = (stated.each(name, m) for name in CONSTANTS)
+    lipschitz, smoothness = (stated.each(name, m).copy() for name in CONSTANTS)
+    if m and problem.slewed and structure and structure.controls and not stated.missing:
+        slopes = structure.controls.rate_rows(problem.x0)[0][:, problem.free] * problem.units
+        rows = list(problem.slewed)  # whose L is known, so a scalar need not cover it
+        lipschitz[rows] = np.maximum(lipschitz[rows], abs(slopes).sum(axis=1))
     return EnvelopeCertificate(lipschitz, smoothness, complete=not stated.missing)
 
 

@@ -51,6 +51,7 @@ def fastest(inputs):
         (SLOPES, {"resolution": 0.1}, 0.9),
         (SLOPES, {"over": Knots(3)}, 0.6),
         (CONSTANTS, {"x0": RAMP}, 0.99),
+        (CONSTANTS, {"lipschitz": 1, "smoothness": 0}, 0.99),
         (CART, {"use_nominal": False}, 0.99),
     ],
 )
