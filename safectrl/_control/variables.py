@@ -213,9 +213,9 @@ def _gain(feedback: Feedback, setup: Setup, safe_start: Callable[[], Array]) -> 
             raise ValueError("an environment with no model has no LQR gain; pass Feedback(gain=K)")
         seen = _fed_back(setup.plant)
         if unseen := [name for i, name in enumerate(setup.plant.states) if i not in seen]:
-            state = repr(min(unseen)) if min(unseen) in seen_of(setup.plant) else "an inner state"
+            which = repr(min(unseen)) if min(unseen) in seen_of(setup.plant) else "an inner state"
             raise ValueError(
-                f"the LQR gain would act on {state}, which is not measured. "
+                f"the LQR gain would act on {which}, which is not measured. "
                 "Pass Feedback(gain=K), with a column for each measured state."
             )
         return lqr_gain(model_of(setup.plant), safe_start()[0])

@@ -5,7 +5,7 @@ import inspect
 import operator
 import sys
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -261,6 +261,13 @@ def _interp(x: Any, xp: Any, fp: Any) -> Any:
     return total
 
 
+def _poly(roots: Any) -> Any:
+    product: Any = [1]
+    for root in roots:
+        product = np.convolve(product, [1, -root])
+    return product
+
+
 FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.clip: _clip,
@@ -268,7 +275,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.around: _round,
     np.piecewise: _piecewise,
     np.interp: _interp,
-    np.poly: lambda roots: reduce(np.convolve, ([1, -root] for root in roots)),
+    np.poly: _poly,
     np.count_nonzero: lambda a: np.sum(a != 0),
 }
 

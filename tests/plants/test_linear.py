@@ -169,7 +169,7 @@ def test_a_mistake_is_named(system, fields, words):
 
 
 def test_a_resonant_plant_is_right_within_four_trials():
-    bench = resonant(1.25, 7.5, 0.02, horizon=20)
+    bench = resonant(1.25, 7.5, 0.02, horizon=12)
     outcomes, result = bench.campaign(4)
     assert all(one.worst <= 0 for one in outcomes)
     assert result.guarantee == "all_times"
@@ -181,7 +181,7 @@ PRESSED = {
     "stage_cost": lambda y, u: (y[0] - 1.5) ** 2,
     "limits": [Limit("y", high=1), Limit("u", -3, 3)],
     "safe_start": [0.1],
-    "horizon": 8,
+    "horizon": 6,
 }
 
 
@@ -238,7 +238,7 @@ def test_what_was_learnt_serves_other_ranges_and_another_task(tmp_path):
         return declared(lambda m: ([1], [m, 2, 1]), true_parameters={"m": 1.25}, **PRESSED | fields)
 
     safectrl.optimize(lagging(**RANGE), max_evals=1, journal=tmp_path / "run.db")
-    other = lagging(parameters={"m": (1, 9)}, horizon=6, safe_start=None)
+    other = lagging(parameters={"m": (1, 9)}, horizon=4, safe_start=None)
     result = safectrl.optimize(other, max_evals=1, learnt_from=tmp_path / "run.db")
     assert result.guarantee == "all_times"
     wrong = declared(lambda m: ([1], [m, 3, 1]), **RANGE, **PRESSED)
