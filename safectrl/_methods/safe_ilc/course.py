@@ -72,7 +72,7 @@ class Course:
         places = np.append(np.arange(pieces.count), pieces.firsts)
         known = ca.DM(0, 1), best.centre, own[:, places.tolist()], table[pieces.step[places]].T
         self.quantities = limited.map(places.size)(ca.horzcat(ends, after), *known)
-        self.step, self.limit, looks = self._looks(places)
+        self.step, self.limit, looks, self.carried = self._looks(places)
         self.cost = ca.sum2(seen[-1, 1:])
         self.watched = ca.vec(self.quantities)[looks.tolist()] if looks.size else ca.MX(0, 1)
 
@@ -120,8 +120,9 @@ class Course:
         outputs = [ca.vec(residuals / np.tile(self._scale, (2, 1)).T), length * boldness]
         return ca.Function("piece", [start, nodes, signs, slots, data, length, was], outputs)
 
-    def _looks(self, places: Any) -> tuple[Any, Any, Any]:
-        """The step, the limit and the index of each value that has a limit to keep."""
+    def _looks(self, places: Any) -> tuple[Any, Any, Any, Any]:
+        """The step, the limit and the index of each value that has a limit to keep; and the limits
+        for which a step's last look stands for the beginning of the next."""
         pieces, motion, task = self._pieces, self._motion, self._sheet.task
         limited = np.zeros((task.horizon, len(task.limits)), dtype=bool)
         limited[tuple(np.reshape([row[:2] for row in task.rows], (-1, 2)).T)] = True
@@ -136,4 +137,9 @@ class Course:
         jumps |= motion.feedback is not None
         looked = closes[:, None] | throughout & (~opens[:, None] | jumps)
         place, limit = np.nonzero(looked & limited[pieces.step[places]])
-        return pieces.step[places[place]], limit, place * len(task.limits) + limit
+        return (
+            pieces.step[places[place]],
+            limit,
+            place * len(task.limits) + limit,
+            throughout & ~jumps,
+        )

@@ -85,7 +85,7 @@ class Program:
         self._spans = self._goals.spans(values.full())
         self._least = INSIDE * np.minimum(self._spans[self._goals.rows.limit], self._goals.halves)
         self._inside = self._least  # (g,) how far inside each goal plans aim
-        self._sized = not self._soft.size
+        self._sized, self._carried = not self._soft.size, own.carried
         missed, unit = ca.MX.sym("missed", self._soft.size, 2), ca.MX.sym("unit")
         if self._soft.size:
             watched[self._soft.tolist()] -= self._moved(missed)
@@ -196,6 +196,10 @@ class Program:
     ) -> Plan:
         ends, paid, looks = np.full(self._shape, -np.inf), np.zeros(self._shape), self._step.size
         for side, sign in enumerate((-1, 1)):
+            # A proof bounds a step from its beginning, and that must not pass for a margin.
+            opening = np.full((self._shape[1] + 1, self._shape[2]), -np.inf)
+            opening[self._step + 1, self._limit] = sign * values[:looks]
+            ends[side] = np.where(self._carried, opening[:-1], -np.inf)
             np.maximum.at(ends[side], (self._step, self._limit), sign * values[:looks])
             np.add.at(paid[side], (self._step, self._limit), np.maximum(sign * prices[:looks], 0))
         rows, point = self._sheet.rows(-ends[0], ends[1]), unknowns[: self._near.size]
