@@ -152,7 +152,7 @@ def _noise_flags(args: Namespace) -> str:
 def _draw(path: Path, fitting: Fitting, fitted: Fitted) -> None:
     from safectrl._report import save_fit  # Matplotlib is slow to load
 
-    title = "The fit" if fitted.cells else "No parameters explain these logs: the closest fit"
+    title = "The fit" if fitted.cells else "The closest fit, which does not explain the logs"
     save_fit(path, title, fitting.sheet.sensors, fitting.system.inputs, fitted.responses)
 
 
@@ -166,13 +166,12 @@ def _proved(fitting: Fitting) -> str:
 
 
 def _unexplained(fitting: Fitting, fitted: Fitted, read: list[Read]) -> str:
-    how = "a fit found none, though the proof could not rule all out"
+    how = "A fit found no parameters that explain the logs, though the proof did not rule all out"
     if fitted.refuted:
-        how = (
-            f"the first {fitted.refuted[1]:,} steps of {read[fitted.refuted[0]].file} rule out all"
-        )
+        index, steps = fitted.refuted
+        how = f"No parameters explain the logs: {steps:,} steps of {read[index].file} rule out all"
         how += " that the others leave" * (len(read) > 1)
-    lines = [f"No parameters explain the logs: {how}. The folder teaches nothing."]
+    lines = [f"{how}. The folder teaches nothing."]
     lines += [] if fitting.tolerances.bound.any() else [EXACT]
     if fitted.bounded:
         least = ", ".join(f"{k!r}: {outwards(0, size)[1]}" for k, size in fitted.bounded.items())

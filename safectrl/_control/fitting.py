@@ -110,6 +110,7 @@ class Fitting:
                 f"{[*self.sheet.sensors][sensor]} reads {log.readings[0, sensor]:g} at first, and "
                 f"the stated start gives {expected:z.6g}"
             )
+            odd += " (it must be read before its row's input acts)" * bool(self.jumps[sensor])
             replay = self._from_first_row(log, system, tolerances, odd)
             notes.append(f"It is taken to begin at its first readings, since {odd}.")
         self._replays.append(replay)

@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 
 from safectrl._core.arrays import Array
-from safectrl._files.columns import Expected, Table
+from safectrl._files.columns import Absent, Expected, Table
 from safectrl._files.layout import check_alignment, check_other_labels, signal_columns
 from safectrl._files.loggers import LINES_OF_HEAD, Sheet, clocks_of, sheet_of, tabulated
 from safectrl._files.numbers import Numbers, numbers_in
@@ -24,7 +24,8 @@ FRACTION = re.compile(r"[.,](\d*)")
 
 def read_text_log(text: str, expected: Expected) -> Table:
     if not text.strip():
-        raise ValueError(f"the file is empty; write {expected.horizon} rows of {expected.listed}")
+        rows = "rows" if expected.old else f"{expected.horizon} rows"
+        raise Absent(f"the file is empty; write {rows} of {expected.listed}")
     text = tabulated(text)
     lines = (text if "\n" in text else text.replace("\r", "\n")).split("\n", MAX_LINES)
     if len(lines) > MAX_LINES:

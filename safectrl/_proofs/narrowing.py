@@ -39,11 +39,7 @@ class Evidence(NamedTuple):
 
 
 def narrow(
-    cells: Sequence[Cell],
-    enclose: Enclose,
-    horizon: int,
-    effort: float = EFFORT,
-    loose: float = LOOSE,
+    cells: Sequence[Cell], enclose: Enclose, horizon: int, effort: float = EFFORT
 ) -> list[Cell]:
     """The cells that the log of `enclose` leaves; none if no parameters explain it."""
     waiting: deque[tuple[Cell, Sketch | None, int]] = deque((c, None, horizon) for c in cells)
@@ -56,7 +52,7 @@ def narrow(
             for _ in range(2):  # the first time, its filter expects the cell's errors
                 points[cell.regime] = enclose(cell.at(cell.best), sketch, horizon)
                 sketch = points[cell.regime].sketch
-        return enclosure.looseness(points[cell.regime]) > loose
+        return enclosure.looseness(points[cell.regime]) > LOOSE
 
     while waiting and spent < effort:
         cell, whole, steps = waiting.popleft()

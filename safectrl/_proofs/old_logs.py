@@ -21,19 +21,30 @@ from safectrl._task.task import Task
 
 # Cells are halved on the head of a log, which is cheap, and so on with heads this much longer.
 SHORTEST_HEAD, LONGER = 16, 8
-# No further trial follows, so cells are halved more than in a run: until their errors are nearly
-# a point's, for as long as enclosures of so many steps in all, or so many enclosures, allow.
-LOOSE, STEPS, EFFORT = 1.3, 30_000, (20, 300)
-NEARLY_LINEAR = 0.2  # reach of a logarithm, below which its exponential's third order is slight
+# No further trial follows, so the effort is more than a run's: enclosures of so many steps in all,
+# but within these numbers of them.
+STEPS, EFFORT = 30_000, (20, 300)
+WIDE = 0.1  # reach of a logarithm, from which its exponential's third order counts
+KEENER = 1.5  # times, by which such a cell is held to smaller errors than in a run
 
 
 class _Enclosure(Enclosure):
+    """Halves wide cells further. Ranges that await a fit are often wider than a run could prove."""
+
+    def looseness(self, point: Enclosure) -> float:
+        return super().looseness(point) * (KEENER if (self._reach > WIDE).any() else 1)
+
     def blame(self) -> Array:
-        """A path that follows a log hides how it bends with a parameter. Ranges from a guess are
-        wide, so an axis is also blamed for what polynomials miss of an exponential along it."""
-        own, logarithmic = super().blame(), self.motion.coordinates.logarithmic
-        cubes = np.abs(self.cell.axes[logarithmic]).max(axis=0, initial=0) ** 3
-        return np.asarray(own / (own.sum() + 1e-300) + cubes / (cubes.sum() + NEARLY_LINEAR**3))
+        """A path that follows a log hides how it bends with a parameter, so an axis is also blamed
+        for what polynomials miss of an exponential along it."""
+        own, cubes = super().blame(), self._reach**3
+        return np.asarray(own / (own.sum() + 1e-300) + cubes / (cubes.sum() + (2 * WIDE) ** 3))
+
+    @property
+    def _reach(self) -> Array:
+        """How far each axis (p,) moves a logarithm."""
+        logarithms = self.cell.axes[self.motion.coordinates.logarithmic]
+        return np.asarray(np.abs(logarithms).max(axis=0, initial=0))
 
 
 class Replay:
@@ -75,7 +86,7 @@ class Replay:
             heads.insert(0, heads[0] // LONGER)
         for steps in heads:
             effort = float(np.clip(STEPS / steps, *EFFORT))
-            if not (cells := narrow(cells, self._enclose, steps, effort, LOOSE)):
+            if not (cells := narrow(cells, self._enclose, steps, effort)):
                 break
         cells = self._in_steps_of(self._plants, cells)
         return moved(cells, self._plants.names, self._plants, self.system.varies), steps
