@@ -5,6 +5,7 @@ Every result is rounded outwards. NaN means that there is no bound, as outside a
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -65,7 +66,7 @@ class IntervalFunction:
                     if op == ca.OP_INPUT:
                         work[target] = box[0][sources[0]].T, box[1][sources[0]].T
                     elif op == ca.OP_CONST:
-                        work[target] = constants[sources[0]], constants[sources[0]]
+                        work[target] = (point := constants[sources[0]]), point
                     elif op == ca.OP_OUTPUT:
                         for side in 0, 1:
                             bounds[side, steps, :, sources[0], sources[1]] = work[target][side]
@@ -194,10 +195,11 @@ def _defined(where: Any, a: Pair) -> Pair:
 
 
 def _multiply(a: Pair, b: Pair) -> Pair:
-    low, high = _hull(*(x * y for x in a for y in b))
+    ends = [*product(*(pair[: 1 if pair[0] is pair[1] else 2] for pair in (a, b)))]
+    low, high = _hull(*(x * y for x, y in ends))
     if (np.minimum(np.abs(low), np.abs(high)) > 0).all():
         return low, high
-    return _hull(*(_product(x, y) for x in a for y in b))
+    return _hull(*(_product(x, y) for x, y in ends))
 
 
 def _product(x: Any, y: Any) -> Any:

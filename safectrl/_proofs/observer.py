@@ -4,9 +4,7 @@ Nothing here is trusted: the tube bounds the error of whatever estimate it is gi
 """
 
 from dataclasses import replace
-from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from safectrl._core import kalman
@@ -15,7 +13,7 @@ from safectrl._core.trajectory import Trajectory
 from safectrl._system.mismatch import MismatchBounds
 from safectrl._system.model import Model
 from safectrl._system.sensors import Sensors
-from safectrl._system.stepwise import Stepwise, derived
+from safectrl._system.tangents import Tangents
 
 DOUBT = 0.1  # of a step's change, which a model is taken to miss where no size is stated
 FLOOR = 1e-9  # of a reading's size, which keeps the gains finite for exact sensors
@@ -23,7 +21,7 @@ FLOOR = 1e-9  # of a reading's size, which keeps the gains finite for exact sens
 
 class Observer:
     def __init__(self, model: Model, sensors: Sensors, mismatch: MismatchBounds | None) -> None:
-        self._step = Stepwise(derived(model.moves, _with_slopes))
+        self._step = Tangents(model)
         self._start, self._sensors = model.initial_state, sensors
         size = np.zeros((2, self._start.size)) if mismatch is None else mismatch.size
         self._bias, self._spread = (model.dt or 1) * np.array([size.mean(axis=0), np.ptp(size, 0)])
@@ -39,8 +37,8 @@ class Observer:
         mixing = np.empty((trajectory.steps, n, n))
         changes = np.zeros(n)
         for k, u in enumerate(trajectory.inputs):
-            step = np.nan_to_num(self._step.at(k, states[k], u)).reshape(n + 1, n)
-            expected, transition = step[0] + self._bias, step[1:].T
+            after, slopes = map(np.nan_to_num, self._step(np.append(states[k], u), k))
+            expected, transition = after + self._bias, slopes[:, :n]
             changes += ((DOUBT * (expected - states[k])) ** 2 - changes) / (k + 1)
             missed = self._spread**2 / 4 if self._spread.any() else changes
             covariance = transition @ covariance @ transition.T + np.diag(missed)
@@ -51,8 +49,3 @@ class Observer:
             states[k + 1, hidden] = (expected + gain @ surprise)[hidden]
             mixing[k], covariance = np.eye(n) - gain, kalman.corrected(covariance, read, gain)
         return replace(trajectory, states=states), mixing
-
-
-def _with_slopes(move: Any) -> tuple[list[Any], list[Any]]:
-    x, u = ca.SX.sym("x", move.nnz_in(0)), ca.SX.sym("u", move.nnz_in(1))
-    return [x, u], [ca.horzcat(move(x, u), ca.jacobian(move(x, u), x))]

@@ -26,7 +26,7 @@ from safectrl._system.mismatch import MismatchBounds
 from safectrl._system.model import Model
 from safectrl._system.sensors import Sensors
 from safectrl._system.sparsity import Pattern, jacobians
-from safectrl._system.stepwise import Stepwise, derived
+from safectrl._system.stepwise import Stepwise, derived, of_one_vector
 from safectrl._task.structure import InputMap
 
 PASSES = 5  # at guessing boxes that hold the errors which they imply
@@ -322,7 +322,7 @@ class _Bounded:
     """
 
     def __init__(self, functions: Sequence[Any]) -> None:
-        self._functions, self._values = functions, derived(functions, _of_one_vector)
+        self._functions, self._values = functions, derived(functions, _for_slopes)
         self._jacobians, self.pattern = jacobians(self._values)
         self._value, self._jacobian = map(IntervalFunction, (self._values, self._jacobians))
         everywhere = np.full((len(functions), 1, functions[0].nnz_in()), np.inf)
@@ -385,7 +385,7 @@ class _Bounded:
     @cached_property
     def _range(self) -> IntervalFunction:
         """Of f as it was written, in which max(x, 0) is never below 0."""
-        return IntervalFunction(derived(self._functions, _as_written))
+        return IntervalFunction(derived(self._functions, of_one_vector))
 
     @cached_property
     def _hessian(self) -> tuple[IntervalFunction, Pattern]:
@@ -403,14 +403,9 @@ class _Bounded:
         return derivative.low[..., 0] + unknown, derivative.high[..., 0] + unknown
 
 
-def _of_one_vector(function: Any) -> tuple[list[Any], list[Any]]:
+def _for_slopes(function: Any) -> tuple[list[Any], list[Any]]:
     z, value = for_slopes(function)
     return [z], [value]
-
-
-def _as_written(function: Any) -> tuple[list[Any], list[Any]]:
-    z, n = ca.SX.sym("z", function.nnz_in()), function.nnz_in(0)
-    return [z], [function(z[:n], z[n:])]
 
 
 def _box(centres: Array, radii: Array) -> tuple[Array, Array]:

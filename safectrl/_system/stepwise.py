@@ -23,6 +23,12 @@ def derived(functions: Sequence[Any], derive: Derive) -> list[Any]:
     return [made[id(function)] for function in functions]
 
 
+def of_one_vector(function: Any) -> tuple[list[Any], list[Any]]:
+    """A function of x and u, as one of z = (x, u)."""
+    z, n = ca.SX.sym("z", function.nnz_in()), function.nnz_in(0)
+    return [z], [function(z[:n], z[n:])]
+
+
 def evaluate(function: Any, *arguments: Array) -> list[Array]:
     """The outputs, flat. Going through CasADi's buffers is several times faster than a call."""
     if (call := _BOUND.calls.get(function)) is None:

@@ -23,10 +23,12 @@ FINEST = 1e-7  # of a state's scale: no sensor is taken to be better
 @dataclass(frozen=True)
 class Filter:
     """The model's `transition` (steps, n, n + m) along the baseline, and standard deviations: of
-    each slope a `prior` (n, n + m), and (n,) of the `start` and of each step's `gusts`."""
+    each slope a `prior` (n, n + m), and (n,) of the `start` and of each step's `gusts`.
+    Only the slopes by `sources` (n, n + m) are fitted."""
 
     transition: Array
     prior: Array
+    sources: Mask
     scale: Array
     measured: Mask
     start: Array
@@ -34,14 +36,15 @@ class Filter:
 
     def slopes(self, here: Rollout, others: list[Rollout], guess: Array) -> Array:
         """One matrix (n, n + m) for all steps, by Gauss-Newton from a `guess`. (9)"""
+        guess = guess * self.sources
         for _ in range(PASSES):
             gram, pull = self._normal_equations(here, others, guess)
             if not np.isfinite(gram).all():
                 return 0 * guess
-            pull += gram @ ratio(guess, self.prior, 0.0).ravel()
+            pull += gram @ ratio(guess, self.prior, 0.0)[self.sources]
             each = np.ones(pull.size), np.arange(pull.size)  # slope has a prior of its own
             weights, _ = evidence_fit(gram, pull, *each, RELEVANCE_ROUNDS, (1e-8, 4))
-            guess = self.prior * weights.reshape(guess.shape)
+            guess[self.sources] = self.prior[self.sources] * weights
         return guess
 
     def _normal_equations(
@@ -58,10 +61,11 @@ class Filter:
         missed = missed * max(len(changes) / STRETCHES, 1) + self.gusts**2
         eye, count = np.eye(n), len(others)
         # In scales: the true move less the measured one, after its derivatives by the slopes.
-        state = np.zeros((count, n, n * width + 1))
+        rows, columns = np.nonzero(self.sources)
+        state, sizes = np.zeros((count, n, rows.size + 1)), self.prior[self.sources] / unit[rows]
         state[..., -1] = -moves[0, :, :n] / unit
         covariance = np.tile(np.diag((self.start / unit) ** 2), (count, 1, 1))
-        normal = np.zeros((n * width + 1, n * width + 1))
+        normal = np.zeros((rows.size + 1, rows.size + 1))
         for k, move in enumerate(moves):
             gain, spread = kalman.gain(covariance, noise**2, seen)
             surprise = np.linalg.inv(np.linalg.cholesky(spread)) @ state[:, seen]
@@ -73,9 +77,7 @@ class Filter:
             true_move = move + np.pad(state[..., -1] * unit, [(0, 0), (0, width - n)])
             state = closed @ state
             state[..., -1] += (move @ slopes.T - changes[k]) / unit
-            own = state[..., :-1].reshape(count, n, n, width)
-            own[:, range(n), range(n)] += true_move[:, None] * self.prior / unit[:, None]
-            state[..., :-1] = own.reshape(count, n, -1)
+            state[:, rows, np.arange(rows.size)] += true_move[:, columns] * sizes
             covariance = closed @ covariance @ closed.T
             covariance += eye * (missed[k] / unit**2 + FINEST**2)[:, None]
         return normal[:-1, :-1], -normal[:-1, -1]

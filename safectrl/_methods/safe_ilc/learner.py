@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from safectrl._core.arrays import Array, Mask
 from safectrl._core.sample import Sample
 from safectrl._methods.safe_ilc.filtering import Filter
-from safectrl._methods.safe_ilc.slopes import Rollout, SharedFit, local_slopes, ridge
+from safectrl._methods.safe_ilc.slopes import NARROW, Rollout, SharedFit, local_slopes, ridge
 from safectrl._methods.safe_ilc.surrogate import Equations, Path, Surrogate, slopes_of
 from safectrl._methods.safe_ilc.tubes import (
     FORETOLD,
@@ -27,6 +27,8 @@ from safectrl._system.stepwise import Stepwise, derived
 EARLIEST, LATEST = 3, 12  # pairs of rollouts that are learnt from, besides one round of probes
 PRIOR = 0.3  # of a state's rate of change: what each entry of z may add to it, unknown to the model
 MARKOV = 1e-3  # share of a probe's effect that its slopes may leave unexplained
+SOURCES = 8  # entries of z that a state's error is fitted to, in a large plant
+FILTERED, FEWEST_SOURCES = 240, 3  # slopes that a filter fits there, and the least for each state
 SHOWN_STEPS, SHOWN_SHARE = 50, 0.03  # steps at which slopes are reported, and the least one
 
 
@@ -129,8 +131,7 @@ class Learner:
         misses = np.stack([self._misses(probe, slopes) for probe in probes], axis=1)
         sizes = np.linalg.norm(moves, axis=2, keepdims=True)
         blur = 10 * sizes**2 + (here.noise / self.scale[:n]).max()
-        for i in range(n):
-            slopes[:, i] += ridge(moves / blur, misses[..., i] / blur[..., 0]) / self.scale
+        slopes += ridge(moves / blur, misses / blur) / self.scale
         left = np.stack([self._misses(probe, slopes) for probe in probes], axis=1)
         allowed = MARKOV * sizes.max(axis=0) * self.scale[:n] + 4 * here.noise
         self.smooth = not (np.abs(left) > allowed).any()
@@ -185,11 +186,13 @@ class Learner:
         if self._filtered:
             sensors = equations.sensors
             spreads = sensors.start / 2, equations.gusts / 2
-            fit = Filter(*self._prior(), self.scale, sensors.measured, *spreads)
+            sources = self._sources(max(FILTERED // equations.n, FEWEST_SOURCES))
+            fit = Filter(*self._prior(), sources, self.scale, sensors.measured, *spreads)
             with np.errstate(all="ignore"):
                 self._tilt(fit.slopes(here, others, self.slopes[0]) + 0 * self.slopes)
             return
-        shared = SharedFit([(kept[pair.old], kept[pair.new]) for pair in self.pairs], self.scale)
+        pairs = [(kept[pair.old], kept[pair.new]) for pair in self.pairs]
+        shared = SharedFit(pairs, self.scale, self._sources(SOURCES))
         self._tilt(local_slopes(shared, here, others, self.scale, self.smooth))
         self.evidence = [
             Evidence(pair.planned, shared.residuals(kept[pair.old], kept[pair.new]), unseen=False)
@@ -205,9 +208,22 @@ class Learner:
         """The model's own transition (steps, n, n + m), and about how large (n, n + m) each slope
         of its error may be."""
         n, width, z = self.equations.n, self.equations.width, self._rollout.z[:-1]
-        own = np.nan_to_num(self.equations.move_slopes(z, 0 * z[:, :1])[0], posinf=0, neginf=0)
+        own = np.nan_to_num(self.equations.tangents(z)[1], posinf=0, neginf=0)
         rates = np.abs(own - np.eye(n, width)).mean(axis=0) @ self.scale
         return own, np.asarray(PRIOR / np.sqrt(width) * rates[:, None] / self.scale)
+
+    def _sources(self, most: int) -> Mask:
+        """The entries of z (n, n + m) that each state's error is fitted to. In a large plant, they
+        are the `most` that move it most: by the stated slopes, and then by the model's own."""
+        n, width, mismatch = self.equations.n, self.equations.width, self.equations.mismatch
+        if width <= NARROW:
+            return np.ones((n, width), dtype=bool)
+        own = np.abs(self._prior()[0]).mean(axis=0)
+        stated = np.zeros_like(own) if mismatch is None else np.abs(mismatch.slope).max(axis=0)
+        if self.equations.model.dt is not None:  # a step spreads what enters the rate
+            stated = own[:, :n] @ stated @ np.vstack([own, np.eye(width)[n:]])
+        order = np.lexsort([own * self.scale, stated * self.scale, np.eye(n, width)])
+        return np.asarray(order.argsort(axis=1) >= width - most)
 
     def _misses(self, new: Rollout, slopes: Array) -> Array:
         old = self._rollout

@@ -1,7 +1,6 @@
 """The quadratic programs of a plan: the surrogate to second order, and a tube to first.
 
-On a small problem the states are eliminated. On a long one they stay as unknowns, which keeps
-time and memory in proportion to the horizon. Equation numbers refer to docs/safe-ilc.md.
+Equation numbers refer to docs/safe-ilc.md.
 """
 
 from dataclasses import dataclass
@@ -13,12 +12,15 @@ from scipy import sparse
 
 from safectrl._core.arrays import Array, Mask
 from safectrl._methods.base import Brief
+from safectrl._methods.safe_ilc.stretches import Layout, Riccati, Stretches
 from safectrl._methods.safe_ilc.surrogate import Equations, Path
 from safectrl._methods.safe_ilc.tubes import Bound
-from safectrl._methods.subproblem.barrier_qp import BarrierQp
+from safectrl._methods.subproblem.barrier_qp import BarrierQp, Dense, Matrices
 
 MOST_CONDENSED = 150  # variables
 LARGEST_CONDENSED = 2_000_000  # entries of the map from the variables to every z
+LARGEST_DENSE = 100_000  # and up to which the rows are multiplied out
+STRETCH = 24  # variables in each stretch of a longer problem, or one for every two states
 FLATTEST = 1e-8  # curvature, as a share of the largest
 FARTHEST = 100.0  # scales that a step may cover where the model has no curvature
 
@@ -83,65 +85,61 @@ class Programs:
         self._brief, self._equations = brief, equations
         steps, n, width = equations.steps, equations.n, equations.width
         weights, inputs = equations.controls.weights, sparse.eye_array(width - n)
-        spread = sparse.eye_array(steps) if weights is None else sparse.csr_array(weights)
+        spread = sparse.eye_array(steps)
+        if weights is not None:  # without the tails of a spline
+            spread = sparse.csr_array(np.where(np.abs(weights) > 1e-14, weights, 0))
         self._feedforward = sparse.kron(spread, inputs, format="csc")[:, brief.free].tocsr()
         self.input_of = n + np.flatnonzero(brief.free) % (width - n)  # each variable's entry of z
         self._d = d = self.input_of.size
         self.condensed = d <= MOST_CONDENSED and d * steps * width <= LARGEST_CONDENSED
-        places = np.arange((steps + 1.0) * width).reshape(-1, width)
-        self._ends = equations.ends(places).ravel().astype(int)
+        self._dense = self.condensed and d * steps * width <= LARGEST_DENSE
+        each = max(STRETCH, n // 2)
+        length = steps if self._dense or d <= n + each else -(-each * steps // d)
+        self._layout = Layout(self._feedforward, steps, length)
+        self._sides = sparse.vstack([sparse.eye_array(d), -sparse.eye_array(d)], format="csr")
         self.guarded: Mask = np.ones(equations.rows.step.size, dtype=bool)
         self.guarded[list(brief.implied)] = False
 
     def solve(
         self, path: Path, multipliers: Array, setting: Setting, tube: TubeRows | None = None
     ) -> Solution | None:
-        """The unknowns are the changes of the variables, and perhaps of the states, in scales."""
         scale, heeded, transitions = setting.scale, setting.rows, [path.transition]
         if tube is not None and tube.bound.transition is not path.transition:
             transitions.append(tube.bound.transition)
-        maps, equalities = self._maps(transitions, scale)
-        hessian, gradient = self._objective(path, multipliers, maps[0], scale, setting.fall)
-        units, count = scale[self.input_of], int(heeded.sum())
-        variables = self._identity(self._d, gradient.size)
-        lower, upper = self._brief.lower, self._brief.upper
-        if tube is not None:  # a move; the target may lie any number of them away
-            lower = np.maximum(lower, tube.start - self._brief.max_step)
-            upper = np.minimum(upper, tube.start + self._brief.max_step)
-        parts = [
-            (self._rows(path, heeded, maps[0]), -(path.values + setting.margin)[heeded]),
-            (variables, np.minimum((upper - path.point) / units, FARTHEST)),
-            (-variables, np.minimum((path.point - lower) / units, FARTHEST)),
-        ]
-        if slew := self._equations.controls.slew:
-            slopes, values = self._rates(path)
-            slopes = slopes @ sparse.diags_array(units)
-            parts.append((slopes @ variables, -values))
-        border = np.zeros((plain := sum(room.size for _, room in parts), 0))
+        units, n, count = scale[self.input_of], self._equations.n, int(heeded.sum())
+        stretches = Stretches(self._layout, transitions, self._equations.gain, scale[:n], units)
+        hessian, gradient = self._objective(path, multipliers, stretches, setting.fall)
+        limits, (variables, within) = self._rows(path, heeded), self._bounds(path, units, tube)
+        room = np.append(-(path.values + setting.margin)[heeded], within)
+        plain, border, starts = room.size, np.zeros((room.size, 0)), [(0, limits)]
         if tube is not None:
-            states = (path.deviations / scale)[1:, : self._equations.n].ravel()
-            so_far = np.concatenate([(path.point - tube.start) / units, states, 0 * states])
-            gradient = gradient + (1 / tube.share - 1) * (hessian @ so_far[: gradient.size])
-            more, sizes = self._tube_rows(path, heeded, tube, maps[-1])
-            border = np.pad(sizes, [(len(border), 0), (0, 0)])
-            hessian, parts = hessian / tube.share, parts + more
-        matrices, rooms = zip(*parts, strict=True)
-        rows = np.vstack(matrices) if self.condensed else sparse.vstack(matrices, format="csr")
-        barrier = np.pad(setting.barrier[heeded], (0, len(border) - count))
-        room = np.concatenate(rooms)
-        program = BarrierQp(
-            hessian, gradient, equalities, rows, border, room, barrier, setting.fall
-        )
-        if (solution := program.solve()) is None:
+            so_far = stretches.unknowns(path.point - tube.start, path.deviations[:, :n])
+            gradient = gradient + (1 / tube.share - 1) * (hessian @ so_far[..., None])[..., 0]
+            more, left, sizes = self._tube_rows(limits, heeded, tube)
+            hessian, room = hessian / tube.share, np.append(room, left)
+            border, starts = np.pad(sizes, [(plain, 0), (0, 0)]), [*starts, (plain, more)]
+        of_ends = [_among(room.size, *one) for one in starts]
+        of_ends = of_ends if len(transitions) > 1 else [sum(of_ends)]
+        parts = stretches.parts(of_ends, _among(room.size, count, variables))
+        matrices: Matrices
+        if self._dense:  # with the border in it, one system is faster
+            rows = np.hstack([sum(part.dense() for part in parts), border])
+            added, border = (0, border.shape[1]), border[:, :0]
+            matrices, slope = Dense(np.pad(hessian[0], added), rows), np.pad(gradient[0], added)
+        else:
+            matrices, slope = Riccati(stretches, hessian, parts), stretches.widened(gradient)
+        barrier = np.pad(setting.barrier[heeded], (0, room.size - count))
+        solution = BarrierQp(matrices, slope, border, room, barrier, setting.fall).solve()
+        if solution is None:
             return None
         z, prices = solution
         own, pressure = np.zeros((2, heeded.size))
         own[heeded] = prices[:count]
-        if slew:
+        if slew := self._equations.controls.slew:
             own[list(slew.rows)] = prices[count + 2 * self._d : plain]
         if tube is not None:
             pressure[heeded] = prices[plain:][:count]
-        return Solution(units * z[: self._d], z @ (gradient + hessian @ z / 2), own, pressure)
+        return Solution(stretches.variables(z), z @ (slope + matrices.bend(z) / 2), own, pressure)
 
     def gradient(self, path: Path, multipliers: Array) -> Array:
         """Of the Lagrangian, by the variables."""
@@ -152,111 +150,71 @@ class Programs:
 
     def expansion(self, path: Path, chosen: NDArray[np.intp]) -> tuple[Array, Array, Array]:
         """By the `chosen` variables: the cost's Hessian and gradient, and each guarded row's."""
-        table = self._feedforward[:, chosen].toarray()
-        to_z = self._condense(
-            table.reshape(self._equations.steps, -1, chosen.size), path.transition
-        )
-        hessian, gradient = self._carried(path.curvature(0 * path.values), to_z)
-        return hessian, gradient, self._rows(path, self.guarded, to_z)
+        equations = self._equations
+        layout = Layout(self._feedforward[:, chosen], equations.steps, equations.steps)
+        units = np.ones(equations.n), np.ones(chosen.size)
+        whole = Stretches(layout, [path.transition], equations.gain, *units)
+        (hessian,), (gradient,) = whole.carried(*path.curvature(0 * path.values))
+        ends = whole.ends[0].reshape(-1, chosen.size)
+        return hessian, gradient, self._rows(path, self.guarded) @ ends
 
     def _rates(self, path: Path) -> tuple[Any, Array]:
         """The slopes by the variables, and the values, of the constraints on the inputs' rates."""
         slopes, values = self._equations.controls.rate_rows(self._brief.embed(path.point))
         return slopes[:, self._brief.free], values
 
-    def _identity(self, rows: int, columns: int) -> Any:
-        return np.eye(rows, columns) if self.condensed else sparse.eye_array(rows, columns)
+    def _bounds(self, path: Path, units: Array, tube: TubeRows | None) -> tuple[Any, Array]:
+        """The rows that see the variables alone, in their `units`, and the room in each."""
+        lower, upper = self._brief.lower, self._brief.upper
+        if tube is not None:  # a move; the target may lie any number of them away
+            lower = np.maximum(lower, tube.start - self._brief.max_step)
+            upper = np.minimum(upper, tube.start + self._brief.max_step)
+        room = np.minimum(np.array([upper - path.point, path.point - lower]) / units, FARTHEST)
+        if not self._equations.controls.slew:
+            return self._sides, room.ravel()
+        slopes, values = self._rates(path)
+        rows = sparse.vstack([self._sides, slopes @ sparse.diags_array(units)], format="csr")
+        return rows, np.append(room, -values)
 
     def _objective(
-        self, path: Path, multipliers: Array, to_z: Any, scale: Array, fall: float
-    ) -> tuple[Any, Array]:
-        """The Hessian, made convex, and the gradient."""
-        slopes, of_z, of_ends = path.curvature(multipliers)
-        if not self.condensed:
-            units = np.outer(scale, scale)
-            of_z, of_ends = (_convex(part * units) / units for part in (of_z, of_ends))
-        hessian, gradient = self._carried((slopes, of_z, of_ends), to_z)
-        least = np.zeros(gradient.size)
-        least[: self._d] = FLATTEST * fall / self._d
-        if self.condensed:
-            return _convex(hessian) + np.diag(least), gradient
-        return hessian + sparse.diags_array(least), gradient
+        self, path: Path, multipliers: Array, stretches: Stretches, fall: float
+    ) -> tuple[Array, Array]:
+        """Each stretch's Hessian, made convex, and gradient."""
+        hessian, gradient = stretches.carried(*path.curvature(multipliers))
+        least = FLATTEST * fall / self._d * stretches.new[:, None, stretches.columns[0]]
+        return _convex(hessian) + least * np.eye(hessian.shape[1]), gradient
 
-    def _carried(self, curvature: tuple[Array, Array, Array], to_z: Any) -> tuple[Any, Array]:
-        """A path's `curvature`, as a Hessian and a gradient by the unknowns."""
-        slopes, of_z, of_ends = curvature
-        starts, ends = to_z[: of_z.shape[0] * of_z.shape[1]], to_z[self._ends]
-        hessian = starts.T @ _per_step(of_z, starts) + ends.T @ _per_step(of_ends, ends)
-        return hessian, ends.T @ slopes.ravel()
+    def _rows(self, path: Path, heeded: Mask) -> Any:
+        """By the ends of all steps."""
+        rows, (steps, _, width) = self._equations.rows, path.normals.shape
+        step, normals = rows.step[heeded], path.normals[rows.step[heeded], rows.limit[heeded]]
+        row, entry = np.nonzero(normals)
+        values, places = rows.sign[heeded][row] * normals[row, entry], step[row] * width + entry
+        return sparse.csr_array((values, (row, places)), shape=(step.size, steps * width))
 
-    def _rows(self, path: Path, heeded: Mask, to_z: Any) -> Any:
-        rows, width = self._equations.rows, self._equations.width
-        normals = (rows.sign[:, None] * path.normals[rows.step, rows.limit])[heeded]
-        columns = self._ends.reshape(-1, width)[rows.step[heeded]]
-        starts = np.arange(0, normals.size + 1, width)
-        shape = (len(normals), to_z.shape[0])
-        matrix = sparse.csr_array((normals.ravel(), columns.ravel(), starts), shape=shape)
-        matrix.eliminate_zeros()
-        return matrix @ to_z
-
-    def _tube_rows(
-        self, path: Path, heeded: Mask, tube: TubeRows, to_z: Any
-    ) -> tuple[list[tuple[Any, Array]], Array]:
-        """The tube's rows, those that make each size bound its deviations, and the sizes' own."""
-        index, count = tube.blocks.index.ravel(), tube.gains.shape[1]
-        entries = np.flatnonzero(index >= 0)
-        units = tube.blocks.scale[entries % tube.blocks.scale.size]
-        moves = sparse.diags_array(1 / units) @ to_z[entries]
-        so_far = tube.bound.deviations.ravel()[entries] / units
-        sizes = -np.eye(count)[index[entries]]
-        parts = [
-            (self._rows(path, heeded, to_z), (tube.room - tube.bound.centre)[heeded]),
-            (moves, -so_far),
-            (-moves, so_far),
-            (0 * self._identity(count, to_z.shape[1]), np.full(count, tube.reach)),
-        ]
-        return parts, np.vstack([tube.gains[heeded], sizes, sizes, np.eye(count)])
-
-    def _maps(self, transitions: list[Array], scale: Array) -> tuple[list[Any], Any | None]:
-        """For each trajectory, the matrix from the unknowns to its z; and what ties them down."""
-        equations = self._equations
-        steps, n, width = equations.steps, equations.n, equations.width
-        feedforward = self._feedforward @ sparse.diags_array(scale[self.input_of])
-        if self.condensed:
-            table = feedforward.toarray().reshape(steps, width - n, self._d)
-            return [self._condense(table, transition) for transition in transitions], None
-        place = sparse.kron(
-            sparse.eye_array(steps + 1, steps), sparse.eye_array(width, width - n, k=-n)
+    def _tube_rows(self, limits: Any, heeded: Mask, tube: TubeRows) -> tuple[Any, Array, Array]:
+        """The tube's rows, those that make each size bound its deviations, and the sizes' own: by
+        the ends, their room, and by the sizes."""
+        index, count, n = tube.blocks.index, tube.gains.shape[1], self._equations.n
+        step, entry = np.nonzero(index >= 0)
+        units, end = tube.blocks.scale[entry], step - (entry < n)  # a state ends the step before
+        places = np.arange(step.size), np.maximum(end, 0) * index.shape[1] + entry
+        moves = sparse.csr_array(((end >= 0) / units, places), shape=(step.size, index.size))
+        so_far = tube.bound.deviations[step, entry] / units
+        sizes = -np.eye(count)[index[step, entry]]
+        room = (tube.room - tube.bound.centre)[heeded], -so_far, so_far, np.full(count, tube.reach)
+        return (
+            sparse.vstack([limits, moves, -moves], format="csr"),
+            np.concatenate(room),
+            np.vstack([tube.gains[heeded], sizes, sizes, np.eye(count)]),
         )
-        later = sparse.kron(sparse.eye_array(steps + 1, steps, k=-1), equations.to_z * scale[:n])
-        maps, equalities = [], []
-        for index, transition in enumerate(transitions):
-            others = [later * float(index == other) for other in range(len(transitions))]
-            maps.append(sparse.hstack([place @ feedforward, *others], format="csr"))
-            maps[-1].eliminate_zeros()
-            after = maps[-1][self._ends.reshape(-1, width)[:, :n].ravel()]
-            defects = after - _per_step(transition, maps[-1][: steps * width])
-            equalities.append(sparse.diags_array(np.tile(1 / scale[:n], steps)) @ defects)
-        return maps, sparse.vstack(equalities, format="csr")
-
-    def _condense(self, feedforward: Array, transition: Array) -> Array:
-        equations, n = self._equations, self._equations.n
-        z = np.zeros((equations.steps + 1, equations.width, feedforward.shape[2]))
-        z[:-1, n:] = feedforward
-        for k, step in enumerate(transition):
-            z[k, n:] += equations.gain @ z[k, :n]
-            z[k + 1, :n] = step @ z[k]
-        return z.reshape(-1, z.shape[2])
 
 
-def _per_step(blocks: Array, matrix: Any) -> Any:
-    """Each step's block, times that step's rows of the matrix."""
-    count = len(blocks)
-    if isinstance(matrix, np.ndarray):
-        return (blocks @ matrix.reshape(count, blocks.shape[2], -1)).reshape(-1, matrix.shape[1])
-    diagonal = sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
-    diagonal.eliminate_zeros()
-    return diagonal @ matrix
+def _among(count: int, start: int, rows: Any) -> Any:
+    """Sparse `rows`, from `start` on among `count` that are otherwise 0."""
+    after = count - start - rows.shape[0]
+    starts = np.concatenate([np.zeros(start, int), rows.indptr, np.full(after, rows.nnz)])
+    return sparse.csr_array((rows.data, rows.indices, starts), shape=(count, rows.shape[1]))
 
 
 def _convex(matrices: Array) -> Array:

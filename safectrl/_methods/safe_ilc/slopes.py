@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from safectrl._core.arrays import Array, ratio
+from safectrl._core.arrays import Array, Mask, ratio
 from safectrl._methods.regression import evidence_fit, ridge_inverse
 
 BUMPS = 9  # bell curves along each entry of z
 MOST_FOR_PRODUCTS = 12  # entries of z, up to which their products are features too
+NARROW = 16  # and up to which each state has a fit of its own to all of them
 MOST_ROWS = 3000  # differences in the shared fit; longer horizons are thinned
 REWEIGHTINGS, RELEVANCE_ROUNDS = 3, 3
 OUTLYING = 4.0  # typical residuals, from which one counts for less
@@ -36,9 +37,12 @@ Pair = tuple[Rollout, Rollout]  # a baseline, and a rollout that was planned fro
 
 
 class SharedFit:
-    """The error as a function of z alone: a Bayesian linear regression on features. (2)"""
+    """The error as a function of z alone: a Bayesian linear regression on features. (2)
 
-    def __init__(self, pairs: list[Pair], scale: Array) -> None:
+    Each state's has those of its `sources` (n, n + m).
+    """
+
+    def __init__(self, pairs: list[Pair], scale: Array, sources: Mask) -> None:
         self._scale = scale
         every = slice(None, -1, -(-len(pairs) * len(pairs[0][0].errors) // MOST_ROWS))
         seen = np.concatenate([one.z[every] for pair in pairs for one in pair]) / scale
@@ -59,8 +63,13 @@ class SharedFit:
         width = scale.size
         singles = width + np.arange(width + self._products[0].size)
         groups = np.concatenate([np.repeat(np.arange(width), BUMPS), singles])
-        columns = zip(targets_.T, noises.T, strict=True)
-        self._weights = np.array([_regress(features, *column, groups) for column in columns])
+        self._weights = np.zeros((len(sources), groups.size))
+        products = np.ones(self._products[0].size, dtype=bool)
+        for i, own in enumerate(sources):
+            used = np.concatenate([own, own, products])[groups]
+            numbers = np.unique(groups[used], return_inverse=True)[1]
+            fitted = _regress(features[:, used], targets_[:, i], noises[:, i], numbers)
+            self._weights[i, used] = fitted
 
     def residuals(self, old: Rollout, new: Rollout) -> Array:
         """The part (steps, n) of the errors' difference that this fit does not explain."""
@@ -73,10 +82,11 @@ class SharedFit:
         bumps, linear, products = np.split(self._weights, [width * BUMPS, width * (BUMPS + 1)], 1)
         offsets = (x[..., None] - self._bumps) / self._breadth
         flanks = -offsets * np.exp(-(offsets**2) / 2)
-        square = np.zeros((len(linear), width, width))
-        square[:, *self._products] = products
         slopes = np.einsum("kjb,ijb->kij", flanks, bumps.reshape(-1, width, BUMPS)) + linear
-        slopes += np.einsum("ijl,kl->kij", square + square.swapaxes(1, 2), x)
+        if products.size:
+            square = np.zeros((len(linear), width, width))
+            square[:, *self._products] = products
+            slopes += np.einsum("ijl,kl->kij", square + square.swapaxes(1, 2), x)
         return np.asarray(slopes / self._scale)
 
     def _features(self, z: Array) -> Array:
@@ -102,9 +112,14 @@ def local_slopes(
     clear = ratio(np.maximum(np.abs(residuals) - 2 * noise, 0), distances[..., None], 0.0)
     typical = np.quantile(clear, 0.99 if smooth else 0.6, axis=(0, 1))
     corrections = np.zeros((len(moves), *typical.shape, scale.size))
-    for i in np.flatnonzero(typical):
-        doubt = blur + noise[:, i] / typical[i] + np.finfo(float).tiny
-        corrections[:, i] = ridge(moves / doubt[..., None], residuals[..., i] / doubt)
+    erring = np.flatnonzero(typical)
+    relative = noise[:, erring] / typical[erring]
+    # In a large plant, states whose noise is alike to within a factor of 8 share one inverse.
+    levels = erring if scale.size <= NARROW else np.frexp(relative.max(axis=0))[1] // 3
+    for level in np.unique(levels):
+        own = levels == level
+        doubt = (blur + relative[:, own].max(axis=1) + np.finfo(float).tiny)[..., None]
+        corrections[:, erring[own]] = ridge(moves / doubt, residuals[..., erring[own]] / doubt)
     if not smooth:
         lengths = np.linalg.norm(corrections, axis=2, keepdims=True)
         corrections *= np.minimum(ratio(WILDEST * typical[:, None], lengths), 1)
@@ -112,8 +127,9 @@ def local_slopes(
 
 
 def ridge(rows: Array, targets: Array) -> Array:
-    """For each step, the w that minimises |rows w - targets|^2 + |w|^2."""
-    return np.asarray((ridge_inverse(rows) @ targets[..., None])[..., 0])
+    """For each step, and each column of its targets, the w that minimises |rows w - targets|^2 +
+    |w|^2; as (steps, columns, entries)."""
+    return np.asarray((ridge_inverse(rows) @ targets).mT)
 
 
 def _regress(features: Array, targets: Array, noise: Array, groups: NDArray[np.intp]) -> Array:

@@ -126,14 +126,18 @@ class StepPlanner:
         steps, n, width = guard.doubt.shape
         entries = np.flatnonzero(guard.doubt.any(axis=(0, 1)) | (np.arange(width) >= n))
         most = SIZES if self._programs.condensed else SPARSE_SIZES
-        spans = int(np.clip(most // entries.size, 1, steps))
+        # Of more states than that, neighbours share a size.
+        states = np.count_nonzero(entries < n)
+        kinds = np.arange(entries.size)
+        if states > most:
+            kinds = np.where(entries < n, kinds * most // states, kinds - states + most)
+        count = kinds[-1] + 1
+        spans = int(np.clip(most // count, 1, steps))
         index, every = np.full((steps, width), -1), np.arange(steps)
-        index[:, entries] = (every * spans // steps)[:, None] * entries.size + np.arange(
-            entries.size
-        )
-        forcing = np.zeros((steps, n, spans * entries.size))
+        index[:, entries] = (every * spans // steps)[:, None] * count + kinds
+        forcing = np.zeros((steps, n, spans * count))
         for j in entries:
-            forcing[every, :, index[:, j]] = guard.doubt[:, :, j] * scale[j]
+            forcing[every, :, index[:, j]] += guard.doubt[:, :, j] * scale[j]
         return Blocks(index, scale), np.nan_to_num(guard.radii(forcing), nan=1e100, posinf=1e100)
 
     def _linearise(

@@ -18,8 +18,9 @@ from safectrl._methods.base import Brief
 from safectrl._proofs.observer import Observer
 from safectrl._system.model import Model, Rows
 from safectrl._system.sensors import Sensors
-from safectrl._system.stepwise import Stepwise, derived
+from safectrl._system.stepwise import Stepwise, derived, of_one_vector
 from safectrl._system.stiffness import check_substeps
+from safectrl._system.tangents import Tangents
 from safectrl._task.assumptions import rollouts_vary
 from safectrl._task.structure import InputMap
 
@@ -36,11 +37,11 @@ class Equations:
         self.bounds = brief.lower, brief.upper
         self.steps, self.n = len(model.steps), model.initial_state.size
         self.width, self.limits = len(model.names), model.quantities[0].numel_out(0)
-        self.move = Stepwise(derived(model.moves, _value))
-        self.move_slopes = Stepwise(derived(model.moves, slopes_of))
-        self.cost = Stepwise(derived(model.costs, _value))
+        self.move = Stepwise(derived(model.moves, of_one_vector))
+        self.tangents = Tangents(model)
+        self.cost = Stepwise(derived(model.costs, of_one_vector))
         self.cost_slopes = Stepwise(derived(model.costs, slopes_of))
-        self.quantities = Stepwise(derived(model.quantities, _value))
+        self.quantities = Stepwise(derived(model.quantities, of_one_vector))
         self.quantity_slopes = Stepwise(derived(model.quantities, slopes_of))
         self.rows = self._with_within(brief.tube.tube.mismatch.within) if brief.tube else model.rows
         self.gain = np.zeros((self.width - self.n, self.n))
@@ -48,14 +49,14 @@ class Equations:
             self.gain = controls.gain
         self.to_z = np.vstack([np.eye(self.n), self.gain])
         self.sensors = brief.sensors or Sensors.exact(self.n)
-        self._mismatch = mismatch = brief.tube.tube.mismatch if brief.tube else None
+        self.mismatch = mismatch = brief.tube.tube.mismatch if brief.tube else None
         self.varies = rollouts_vary(self.sensors, mismatch)
         # How far (n,) the end of a step may differ between two rollouts.
         self.gusts = mismatch.varies * (model.dt or 1) if mismatch else np.zeros(self.n)
 
     @cached_property
     def observer(self) -> Observer:
-        return Observer(self.model, self.sensors, self._mismatch)
+        return Observer(self.model, self.sensors, self.mismatch)
 
     def ends(self, z: Array) -> Array:
         """Each step's input beside the state that it led to: what costs and limits see."""
@@ -76,7 +77,7 @@ class Equations:
         """The states (steps, n) that a step left at 0, where the next has an infinite slope."""
         zero = z[1:, : self.n] == 0
         if zero.any():
-            slopes = self.move_slopes(z[:-1], 0 * z[:-1, :1])[0][1:, :, : self.n]
+            slopes = self.tangents(z[:-1])[1][1:, :, : self.n]
             zero &= np.pad(~np.isfinite(slopes).all(axis=1), [(0, 1), (0, 0)])
         return np.asarray(zero)
 
@@ -189,7 +190,7 @@ class Path:
     @cached_property
     def transition(self) -> Array:
         """The derivative (steps, n, n + m) of each next state by z."""
-        slopes = self._derivatives(self.equations.move_slopes, self.z[:-1])[0]
+        slopes = self.equations.tangents(self.z[:-1])[1]
         if not np.isfinite(slopes).all():
             slopes = np.where(np.isfinite(slopes), slopes, self.equations.chords(self.z[:-1]))
         return _finite(slopes) + self.surrogate.slopes
@@ -198,7 +199,7 @@ class Path:
     def normals(self) -> Array:
         """The derivative (steps, outputs, n + m) of each step's outputs by its end."""
         equations = self.equations
-        own = self._derivatives(equations.quantity_slopes, equations.ends(self.z))[0]
+        own = equations.quantity_slopes(equations.ends(self.z), 0 * self.z[1:, :1])[0]
         states = np.broadcast_to(np.eye(equations.n, equations.width), self.transition.shape)
         return np.concatenate([_finite(own), states], axis=1)
 
@@ -209,7 +210,7 @@ class Path:
         of_limits = equations.quantity_slopes(
             equations.ends(self.z), weights[:, : equations.limits]
         )
-        of_z = equations.move_slopes(self.z[:-1], costates)[1]
+        of_z = equations.tangents.bends(self.z[:-1], costates)
         return gradient[:, 0], _finite(of_z), bends + _finite(of_limits[1])
 
     def by_inputs(self, multipliers: Array) -> Array:
@@ -235,19 +236,10 @@ class Path:
         ends = self.equations.ends(self.z)
         return [_finite(part) for part in self.equations.cost_slopes(ends, np.ones((len(ends), 1)))]
 
-    @staticmethod
-    def _derivatives(slopes: Stepwise, z: Array) -> list[Array]:
-        return slopes(z, np.zeros((len(z), 1)))
-
-
-def _value(function: Any) -> tuple[list[Any], list[Any]]:
-    z, n = ca.SX.sym("z", function.nnz_in()), function.nnz_in(0)
-    return [z], [function(z[:n], z[n:])]
-
 
 def slopes_of(function: Any) -> tuple[list[Any], list[Any]]:
     """The Jacobian, and the Hessian of a weighted sum of the values."""
-    (z,), (value,) = _value(function)
+    (z,), (value,) = of_one_vector(function)
     weights = ca.SX.sym("weights", value.numel())
     return [z, weights], [ca.jacobian(value, z), ca.hessian(ca.dot(weights, value), z)[0]]
 

@@ -1,13 +1,13 @@
 """The surrogate's own optimum, by sequential quadratic programs. It says how much is left to gain,
 which limits are dear, and whether the search has converged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from safectrl._core.arrays import Array, ratio
 from safectrl._methods.safe_ilc.merit import Merit
-from safectrl._methods.safe_ilc.quadratic import Programs, Setting
+from safectrl._methods.safe_ilc.quadratic import FARTHEST, Programs, Setting
 from safectrl._methods.safe_ilc.surrogate import Path
 
 ITERATIONS = 40
@@ -81,6 +81,9 @@ def find_target(
         settled = promised <= SETTLED * (merit(here) - merit(path)) + goal / 10
         if settled or path is before:
             break
+        if np.abs(found.step / setting.scale[programs.input_of]).max() > FARTHEST / 2:
+            # The scales were those of a start that barely moves.
+            setting = replace(setting, scale=np.maximum(scale, np.abs(path.deviations).max(axis=0)))
     excess = multipliers @ np.maximum(path.values + margin, 0)
     remains = max(here.cost - path.cost - float(excess), 0)
     return Target(path, multipliers, remains, settled, downhill=start is None)

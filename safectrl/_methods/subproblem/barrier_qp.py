@@ -5,13 +5,11 @@ badly scaled objective, where here it is only a target for the row's complementa
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
-from scipy.sparse.linalg import splu
 
 from safectrl._core.arrays import Array, ratio
 
@@ -22,55 +20,71 @@ FIRST_MOVE = 0.01  # of the unknowns, for which the first iterate has slack
 TO_BOUNDARY, SHORT = 0.99, 0.1  # shares of a step
 
 
+class Matrices(Protocol):
+    """A program's Hessian and rows. `norms` are the sums of each row's absolute entries."""
+
+    norms: Any
+
+    def bend(self, z: Array) -> Array:
+        """hessian z"""
+
+    def rows(self, z: Array) -> Array: ...
+
+    def pull(self, forces: Array) -> Array:
+        """rows' forces"""
+
+    def factorise(self, weights: Array) -> Callable[[Array], Array]:
+        """Solves with hessian + rows' diag(weights) rows."""
+
+
+class Dense:
+    def __init__(self, hessian: Array, rows: Array) -> None:
+        self._hessian, self._rows, self.norms = hessian, rows, np.abs(rows).sum(axis=1)
+
+    def bend(self, z: Array) -> Array:
+        return self._hessian @ z
+
+    def rows(self, z: Array) -> Array:
+        return self._rows @ z
+
+    def pull(self, forces: Array) -> Array:
+        return self._rows.T @ forces
+
+    def factorise(self, weights: Array) -> Callable[[Array], Array]:
+        scaled = np.sqrt(weights)[:, None] * self._rows
+        return scaled_solver(self._hessian + scaled.T @ scaled)
+
+
 @dataclass(frozen=True)
 class BarrierQp:
     """Minimise z' hessian z / 2 + gradient' z - barrier' log(s) over z and a few more unknowns y,
-    where s = room - rows z - border y >= 0 and equalities z = 0.
+    where s = room - rows z - border y >= 0.
 
-    The matrices but `border` are sparse if there are equalities, and else dense. The unknowns
-    are of size 1 or less, and the objective may `fall` about so far.
+    The unknowns are of size 1 or less, and the objective may `fall` about so far.
     """
 
-    hessian: Any
+    matrices: Matrices
     gradient: Array
-    equalities: Any | None
-    rows: Any
     border: Array
     room: Array
     barrier: Array
     fall: float
 
+    @np.errstate(all="ignore")
     def solve(self) -> tuple[Array, Array] | None:
         """z and each row's multiplier, by Mehrotra's method. None if there is no solution."""
-        if self.equalities is None and (more := self.border.shape[1]):  # one dense system is faster
-            joined = replace(
-                self,
-                hessian=np.pad(self.hessian, (0, more)),
-                gradient=np.pad(self.gradient, (0, more)),
-                rows=np.hstack([self.rows, self.border]),
-                border=self.border[:, :0],
-            )
-            solution = joined.solve()
-            return solution and (solution[0][:-more], solution[1])
-        with np.errstate(all="ignore"):
-            try:
-                return self._iterate()
-            except RuntimeError:  # a singular system
-                return None
-
-    def _iterate(self) -> tuple[Array, Array] | None:
         z, y = np.zeros(self.gradient.size), np.zeros(self.border.shape[1])
-        moves = abs(self.rows) @ np.ones(z.size) / np.sqrt(z.size) + np.abs(self.border).sum(axis=1)
+        moves = self.matrices.norms / np.sqrt(z.size) + np.abs(self.border).sum(axis=1)
         slack = np.maximum(self.room, FIRST_MOVE * moves + np.finfo(float).tiny ** 0.25)
         multipliers = (self.barrier + self.fall / np.sqrt(slack.size)) / slack
         left = 1.0
         for _ in range(MAX_ITERATIONS):
             gap = slack * multipliers - self.barrier
-            slope = self.hessian @ z + self.gradient
+            slope = self.matrices.bend(z) + self.gradient
             fallen = abs(z @ (slope + self.gradient)) / 2 + self.barrier.sum()
             if left < FEASIBLE and np.abs(gap).sum() < ACCURACY * (fallen + ACCURACY * self.fall):
                 break
-            primal = self.rows @ z + self.border @ y + slack - self.room
+            primal = self.matrices.rows(z) + self.border @ y + slack - self.room
             newton = self._newton(slack, multipliers, slope, primal)
             _, _, ds, dm = newton(self.barrier)
             length, excess = _longest(slack, ds, multipliers, dm), np.abs(gap).mean()
@@ -91,44 +105,32 @@ class BarrierQp:
     ) -> Callable[[Array], tuple[Array, Array, Array, Array]]:
         """Steps in z, y, slack and multipliers, given the wanted products of the last two."""
         weights = multipliers / slack
-        solve, weighted = self._factorise(weights), weights[:, None] * self.border
+        solve, weighted = self.matrices.factorise(weights), weights[:, None] * self.border
         if weighted.size:
-            coupling = self.rows.T @ weighted
+            coupling = self.matrices.pull(weighted)
             response = solve(coupling)
-            solve_border = _scaled_solver(self.border.T @ weighted - coupling.T @ response)
+            solve_border = scaled_solver(self.border.T @ weighted - coupling.T @ response)
 
         def step(wanted: Array) -> tuple[Array, Array, Array, Array]:
             pull = wanted / slack + weights * primal
-            dz, dy = solve(-slope - self.rows.T @ pull), np.zeros(0)
+            dz, dy = solve(-slope - self.matrices.pull(pull)), np.zeros(0)
             if weighted.size:
                 dy = solve_border(-self.border.T @ pull - coupling.T @ dz)
                 dz = dz - response @ dy
-            ds = -primal - self.rows @ dz - self.border @ dy
+            ds = -primal - self.matrices.rows(dz) - self.border @ dy
             return dz, dy, ds, wanted / slack - multipliers - weights * ds
 
         return step
 
-    def _factorise(self, weights: Array) -> Callable[[Array], Array]:
-        if self.equalities is None:
-            scaled = np.sqrt(weights)[:, None] * self.rows
-            return _scaled_solver(self.hessian + scaled.T @ scaled)
-        matrix = self.hessian + self.rows.T @ (sparse.diags_array(weights) @ self.rows)
-        blocks = [[matrix, self.equalities.T], [self.equalities, None]]
-        factors, count = splu(sparse.block_array(blocks, format="csc")), self.equalities.shape[0]
 
-        def solve(right: Array) -> Array:
-            padded = np.concatenate([right, np.zeros((count, *right.shape[1:]))])
-            return np.asarray(factors.solve(padded)[: len(right)])
-
-        return solve
-
-
-def _scaled_solver(matrix: Array) -> Callable[[Array], Array]:
+def scaled_solver(matrix: Array) -> Callable[[Array], Array]:
     """Solves with a symmetric matrix whose diagonal spans many decades."""
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), np.finfo(float).tiny))
     scaled = scale[:, None] * matrix * scale + 1e-15 * np.eye(len(matrix))
+    if not scaled.size:
+        return lambda right: right
     factors = dgetrf(scaled)[:2]
-    return lambda right: scale * dgetrs(*factors, scale * right)[0]
+    return lambda right: (scale * dgetrs(*factors, (scale * right.T).T)[0].T).T
 
 
 def _longest(slack: Array, ds: Array, multipliers: Array, dm: Array, most: float = 1) -> float:
