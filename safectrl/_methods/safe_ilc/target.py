@@ -81,9 +81,9 @@ def find_target(
         settled = promised <= SETTLED * (merit(here) - merit(path)) + goal / 10
         if settled or path is before:
             break
-        if np.abs(found.step / setting.scale[programs.input_of]).max() > FARTHEST / 2:
-            # The scales were those of a start that barely moves.
-            setting = replace(setting, scale=np.maximum(scale, np.abs(path.deviations).max(axis=0)))
+        gone = np.abs(path.deviations).max(axis=0)
+        if (gone > 1.5 * FARTHEST * setting.scale)[programs.input_of].any():
+            setting = replace(setting, scale=np.maximum(scale, gone))  # it was a start's at rest
     excess = multipliers @ np.maximum(path.values + margin, 0)
     remains = max(here.cost - path.cost - float(excess), 0)
     return Target(path, multipliers, remains, settled, downhill=start is None)
