@@ -77,6 +77,7 @@ def main(args: Namespace, output: Output) -> bool:
                 f"{path} is of an earlier fit or run. Move it, or choose another --out."
             )
     with arguments.load_setup(args) as setup, working("Reading the logs"):
+        setup.check_substeps()
         fitting = Fitting(setup, ControlSettings.among(vars(args)), args.initial_state, len(files))
         read = _read(args, fitting, files, skipped)
         arguments.make_folder(folder)

@@ -55,6 +55,7 @@ class Report:
 
 
 def check(problem: ControlProblem, suggest: bool) -> Report:
+    problem.setup.check_substeps()
     setup, inputs, rig = problem.setup, problem.start.inputs, problem.sequence_rig()
     first = rig.measure(inputs.ravel())
     feasible = feasible_start(setup, first, problem.proposed)

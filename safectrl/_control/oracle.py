@@ -63,6 +63,7 @@ class RolloutOracle:
         controls = InputMap.full(*self._shape)
         self._rig = GymnasiumRig(setup, controls, sensors_of(settings, setup), on_termination)
         weakref.finalize(self._rig, setup.close)
+        setup.check_substeps()
         with suppress(ValueError):  # a start that does not fit this horizon is no start
             if (start := setup.safe_start()) is not None:
                 self._rig.fall_back_on(start.ravel())

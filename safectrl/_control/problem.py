@@ -19,7 +19,7 @@ from safectrl._control.choice import (
 )
 from safectrl._control.fingerprints import describe, predates_fingerprints, replayed
 from safectrl._control.lessons import lessons_for, sources_of
-from safectrl._control.parameterisations import Feedback, Policy
+from safectrl._control.parameterisations import Feedback, Knots, Policy
 from safectrl._control.result import ControlResult, with_outputs, with_trajectory
 from safectrl._control.sensing import (
     check_goals,
@@ -38,6 +38,7 @@ from safectrl._driver.experiment import Experiment
 from safectrl._driver.journal import Contents, check_free, read
 from safectrl._knowledge.lesson import Basis, Lesson
 from safectrl._methods import METHODS, option_names
+from safectrl._methods.safe_ilc import check_plant_size
 from safectrl._plants.declaration import as_sequence, model_of, system_of, task_of
 from safectrl._plants.gauges import Gauges
 from safectrl._plants.goal_gauge import GoalGauge, goal_gauge
@@ -149,9 +150,15 @@ class ControlProblem:
 
     @cached_property
     def variables(self) -> Variables:
-        over, may_be_fixed = self._given.over, self._given.bounds is not None
-        dense = METHODS[self.method].dense
-        made = variables_over(over, self.setup, self._first_inputs, dense, may_be_fixed)
+        """What is too large is refused first, and then what is too stiff, which takes longer."""
+        setup, over = self.setup, self._given.over
+        if self._given.bounds is None or isinstance(over, Knots):  # bounds can fix variables
+            inputs, dense = int(np.less(*setup.limits).sum()), METHODS[self.method].dense
+            check_horizon(over, setup.horizon, dense, inputs, len(setup.names))
+        if self.method == ILC and setup.plant is not None and setup.sheet is None:
+            check_plant_size(model_of(setup.plant), setup.horizon, self.mismatch is not None)
+        setup.check_substeps()
+        made = variables_over(over, setup, self._first_inputs)
         return made.within_the_rates(self.setup, self._given.resolution)
 
     @cached_property

@@ -65,6 +65,7 @@ def reference(
         raise ValueError("IPOPT needs a model, and this environment has none: declare a Plant")
     if setup.horizon != plant.horizon:
         raise ValueError(f"horizon must be the environment's own, {plant.horizon}")
+    setup.check_substeps()
     solved = _solved(plant, true=model == "true")
     if solved.success:
         setup.check_substeps(solved.inputs)

@@ -151,13 +151,7 @@ def check_horizon(
         )
 
 
-def variables_over(
-    over: Over, setup: Setup, safe_start: Callable[[], Array], dense: bool, may_be_fixed: bool
-) -> Variables:
-    """`may_be_fixed` says that bounds are yet to come, which can leave fewer variables free."""
-    if not may_be_fixed or isinstance(over, Knots):
-        low, high = setup.limits
-        check_horizon(over, setup.horizon, dense, int((low < high).sum()), len(setup.names))
+def variables_over(over: Over, setup: Setup, safe_start: Callable[[], Array]) -> Variables:
     # A plant's simulator reports an input beyond its limits. A rig is never sent one.
     limits = None if setup.simulated else setup.limits
     if over is None:

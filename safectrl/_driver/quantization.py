@@ -75,7 +75,8 @@ class Quantization:
 
 
 def is_round(move: Array) -> bool:
-    """Is every entry a short decimal or binary fraction, so that it may cause round changes?"""
-    counts = np.outer([1e8, 2.0**26], move[move != 0])
+    """Is every entry a short decimal or binary fraction, so that it may cause round changes? One
+    that is lost in the rounding of the largest counts as 0."""
+    counts = np.outer([1e8, 2.0**26], move[np.abs(move) > ROUNDING * np.abs(move).max(initial=0)])
     whole = (np.abs(counts - counts.round()) < 1e-4) & (counts.round() != 0)
     return bool(whole.all(axis=1).any())

@@ -1,4 +1,4 @@
-"""Errors carried through the stages of each step. Equations [10] and [17] of docs/guarantee.md.
+"""Errors carried through the stages of each step. Equations [10] and [10a] of docs/guarantee.md.
 
 z is a state beside its input, n + m entries. A step has S stages: four for each Runge-Kutta
 substep, or one without `dt`. NaN stands for no bound.
@@ -10,6 +10,7 @@ from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from safectrl._core.arrays import Array
 from safectrl._system.model import Model
@@ -34,6 +35,7 @@ class StepBound(NamedTuple):
         return np.asarray(reach[..., 0] + self.forcing)
 
 
+Steps = NDArray[np.intp]
 AtStages = Callable[[Array], Array]  # bounds on e (steps, n + m), to those (steps, S, n + m) there
 
 
@@ -74,12 +76,12 @@ class Stages:
         dense = self.pattern.dense
         return dense(slope) + self.stated[0], dense(doubt) + self.stated[1]
 
-    def _apart(self, steps: Array) -> tuple[StepBound, Array]:
+    def _apart(self, steps: Steps) -> tuple[StepBound, Array]:
         slope, doubt = self._dense(self.slope[steps], self.doubt[steps])
         transition, rest, stages = self._sweep(slope, doubt, self.forcing[steps, ..., None])
         return StepBound(transition, rest[..., :-1], rest[..., -1]), stages
 
-    def _groups(self, steps: Array) -> Iterator[Array]:
+    def _groups(self, steps: Steps) -> Iterator[Steps]:
         """Runs of steps whose slopes are alike. Any would be sound."""
         slope, doubt, n = self.slope[steps], self.doubt[steps], self.pattern.shape[0]
         # The most doubt is granted at every step, so that loss adds up along the run.
@@ -93,8 +95,8 @@ class Stages:
         else:
             yield steps
 
-    def _shared(self, steps: Array) -> tuple[StepBound, Array]:
-        """Each step keeps its own transition and forcing, and all share one growth. [17]"""
+    def _shared(self, steps: Steps) -> tuple[StepBound, Array]:
+        """Each step keeps its own transition and forcing, and all share one growth. [10a]"""
         low, high = self.slope[steps].min(axis=0), self.slope[steps].max(axis=0)
         middle, width = (low + high) / 2, self.pattern.shape[1]
         slope, doubt = self._dense(middle[None], self.doubt[steps].max(axis=0)[None])
@@ -109,7 +111,7 @@ class Stages:
         matrices = (np.broadcast_to(one, shape) for one in (transition, rest[..., :width]))
         return StepBound(next(matrices), next(matrices), rest[0, :, width:].T), stages
 
-    def _transitions(self, steps: Array) -> Array:
+    def _transitions(self, steps: Steps) -> Array:
         (n, width), places = self.pattern.shape, (self.pattern.rows, self.pattern.columns)
         slope = np.tile(self.stated[0], (len(steps), 1, 1))
         each = cycle(self.slope[steps].swapaxes(0, 1))
@@ -118,7 +120,7 @@ class Stages:
             slope[:, *places] = next(each) + self.stated[0][places]
             change = slope[..., :n] @ error
             change[..., n:] += slope[..., n:]
-            return change
+            return np.asarray(change)
 
         return np.asarray(self.model.integrate(rate, np.eye(n, width)))
 
@@ -167,5 +169,5 @@ def _at(stages: Array, error: Array) -> Array:
     return np.moveaxis(own, -1, 1).reshape(-1, count, width)
 
 
-def _chunks(steps: Array, entries: int) -> list[Array]:
+def _chunks(steps: Steps, entries: int) -> list[Steps]:
     return np.array_split(steps, min(-(-len(steps) * entries // CHUNK), len(steps)))

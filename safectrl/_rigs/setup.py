@@ -67,13 +67,11 @@ class Setup:
             _check_actions(env.action_space)
             constraints = constraints or _own_constraints(env)
             plant = _plant(env, constraints, noisy)
-            setup = cls(env, _horizon(env, horizon), constraints, seed, plant, made, noisy)
-            setup.check_substeps()
+            return cls(env, _horizon(env, horizon), constraints, seed, plant, made, noisy)
         except ValueError:
             if made:
                 env.close()
             raise
-        return setup
 
     def __enter__(self) -> Self:
         return self

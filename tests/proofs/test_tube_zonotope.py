@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from safectrl._proofs import zonotope
 from safectrl._proofs.zonotope import WINDOW, radii
 
 
@@ -43,6 +44,23 @@ def test_merging_loses_little_and_never_shrinks_the_set(seed, steps, decay):
     ratios = radii(*arguments) / exact(*arguments)
     assert ratios.min() >= 1 - 1e-12
     assert ratios.max() < 3
+
+
+@pytest.mark.parametrize(("steps", "affordable"), [(50, 1), (5 * WINDOW, 3**3 * WINDOW)])
+def test_a_large_plants_steps_share_a_box_that_never_shrinks_the_set(
+    monkeypatch, steps, affordable
+):
+    monkeypatch.setattr(zonotope, "AFFORDABLE", affordable)
+    arguments = system(0, steps, 0.99)
+    ratios = radii(*arguments) / exact(*arguments)
+    assert ratios.min() >= 1 - 1e-12
+    assert 1.01 < ratios[:50].max() < 3
+
+
+def test_it_is_exact_for_ever_where_nothing_cancels():
+    transition, outputs, *rest = system(0, 3 * WINDOW, 0.6)
+    arguments = np.abs(transition), -np.abs(outputs), *rest
+    assert radii(*arguments) == pytest.approx(exact(*arguments), rel=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -1,6 +1,7 @@
 """safe-ilc: plan on the nominal model, corrected by the measured trajectories, inside a tube."""
 
 from dataclasses import dataclass, replace
+from math import isqrt
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from safectrl._methods.safe_ilc.stop_causes import (
 )
 from safectrl._methods.safe_ilc.surrogate import Equations
 from safectrl._methods.safe_sqp import SafeSqp
+from safectrl._system.model import Model
 from safectrl._task.problem import MAX_JACOBIAN, MAX_VARIABLES
 from safectrl._task.structure import Structure
 
@@ -29,6 +31,9 @@ FEW_VARIABLES = 100  # up to which safe-sqp's gradients are worth their rollouts
 OF_USE = 0.25  # of the gain: a model that has brought the search so near needs no successor
 NEAR = 0.02  # of the gain: with less to go, a search that stalls has met the noise
 CLOSE = 0.01  # of the gain, that safe-sqp gives up to start with more room
+# Each is about 12 GB, and some minutes a trial.
+MAX_SLOPES = 25_000_000  # steps times the square of the states and inputs
+MAX_STAGES = 10_000_000  # steps times substeps times the states and inputs, in a tube
 REASONS = {
     Outcome.NO_ROOM: Reason.NO_ROOM_FOR_A_MOVE,
     Outcome.MISLED: Reason.MODEL_MISLEADS,
@@ -117,6 +122,24 @@ class SafeIlc(Method):
                 batch, state = steps.send((yield replace(batch, state=state))), None
         except StopIteration as stop:
             return stop.value  # type: ignore[no-any-return]
+
+
+def check_plant_size(model: Model, steps: int, proved: bool) -> None:
+    """Raise ValueError if a plant with no data sheet is too large to plan on."""
+    n, width = model.initial_state.size, len(model.names)
+    size = f"{steps:,} steps of {n:,} states and {width - n:,} inputs"
+    if (slopes := steps * width**2) > MAX_SLOPES:
+        raise ValueError(
+            f"{size} have {slopes:,} slopes, and the size limit is {MAX_SLOPES:,}. Take at most "
+            f"{MAX_SLOPES // width**2:,} longer steps, or a coarser model with at most "
+            f"{isqrt(MAX_SLOPES // steps):,} states and inputs."
+        )
+    if proved and model.dt is not None and steps * model.substeps * width > MAX_STAGES:
+        raise ValueError(
+            f"{size}, times {model.substeps:,} substeps, are past the size limit of "
+            f"{MAX_STAGES:,} for a proof. Take at most {MAX_STAGES // (steps * width):,} substeps, "
+            "with the fastest states as settled, or a shorter horizon."
+        )
 
 
 def _ending(search: Search) -> tuple[Ending, bool]:
