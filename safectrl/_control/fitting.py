@@ -136,7 +136,10 @@ class Fitting:
             return self._explained(logs, starts[0], HEAD)
         for replay, notes in zip(replays, self.notes, strict=True):
             if (steps := replay.followed) < len(replay.log.inputs):
-                notes.append(f"The proof has no bound after step {steps:,}, and learns no more.")
+                notes.append(
+                    f"The ranges rest on its first {steps:,} steps: the proof has no bound beyond "
+                    "them, or would take too much memory."
+                )
         if programs:
             values = logs[0][0].values(self._among(cells, programs.least_squares()))
         return Fitted(cells, coordinates.ranges(cells), *self._at(logs, values))

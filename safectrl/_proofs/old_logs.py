@@ -24,6 +24,8 @@ SHORTEST_HEAD, LONGER = 16, 8
 # No further trial follows, so the effort is more than a run's: enclosures of so many steps in all,
 # but within these numbers of them.
 STEPS, EFFORT = 30_000, (20, 300)
+# Bytes that may be used, and about those for each term of each operation on a piece.
+MEMORY, BYTES = 2 * 2**30, 120
 WIDE = 0.1  # reach of a logarithm, from which its exponential's third order counts
 KEENER = 1.5  # times, by which such a cell is held to smaller errors than in a run
 
@@ -64,6 +66,7 @@ class Replay:
         self._plants, self._own = coordinates, Coordinates(system.sheet, system.dt)
         self._motion = cache(partial(Motion, system, task, copying=True))
         self.followed = 0  # steps, for which some cell has had a bound
+        self._room = len(log.inputs)  # steps that fit in the memory, as the last enclosure shows
 
     def contradicted_start(self) -> tuple[int, float] | None:
         """If no stated parameters give the first row: the sensor that is furthest off, and what
@@ -84,7 +87,8 @@ class Replay:
         cells, heads = self._in_steps_of(self._own, cells), [len(self.log.inputs)]
         while heads[0] // LONGER >= SHORTEST_HEAD:
             heads.insert(0, heads[0] // LONGER)
-        for steps in heads:
+        for head in heads:
+            steps = min(head, self._room)
             effort = float(np.clip(STEPS / steps, *EFFORT))
             if not (cells := narrow(cells, self._enclose, steps, effort)):
                 break
@@ -100,6 +104,9 @@ class Replay:
         if (cell.ends[0] < cell.ends[1]).all():  # and not a point, by which a cell is judged
             bounded = np.isfinite(enclosure.errors.before[1:]).all(axis=1)
             self.followed = max(self.followed, int(bounded.sum()))
+        operations, defects = motion.rate.function.n_instructions(), enclosure.defects
+        size = BYTES * operations * defects.terms.count * defects.pieces.count
+        self._room = max(MEMORY * steps // size, SHORTEST_HEAD * LONGER)
         return enclosure
 
     def _in_steps_of(self, other: Coordinates, cells: list[Cell]) -> list[Cell]:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from safectrl._proofs.old_logs import Replay
+from safectrl._proofs import old_logs
 
 PLANT = """
 import numpy as np
@@ -70,15 +70,15 @@ def assert_narrowed(done, truth=TRUTH, width=0.02):
 
 def test_a_folder_of_logs_of_any_length_proves_the_first_trial_of_a_run(fit, cli, drawn):
     Path("old").mkdir()
-    for steps in 2, 130:
+    for steps in 2, 40:
         write(f"old/{steps}.csv", powers(steps), heater(powers(steps)))
     Path("old/notes.txt").write_text("The fan was off.\n")
     assert_narrowed(done := fit("old"), width=0.005)
-    assert [log["steps"] for log in done.data["logs"]] == [130, 2]
+    assert [log["steps"] for log in done.data["logs"]] == [2, 40]
     assert done.data["skipped"] == [str(Path("old/notes.txt"))]
     assert Path(done.data["picture"]).exists()
     residuals = drawn[-1]["residual of\nheat (K)"].lines[0].get_ydata()
-    assert np.isfinite(residuals).sum() == 134
+    assert np.isfinite(residuals).sum() == 44
     assert np.nanmax(np.abs(residuals)) < 2 * NOISE
 
     asked = cli(f"ask heater.py --out new --learnt-from out --state-noise {NOISE} --json")
@@ -104,11 +104,18 @@ def test_logs_that_nothing_explains_give_the_least_bounded(fit, cli):
 
 
 def test_a_late_fault_that_the_proof_misses_is_found_by_the_fit(fit, monkeypatch):
-    monkeypatch.setattr(Replay, "narrowed", lambda _, cells: (cells, 0))
+    monkeypatch.setattr(old_logs.Replay, "narrowed", lambda _, cells: (cells, 0))
     write("log.csv", powers(320), heater(powers(320), added=lambda k: 0.05 * (k > 310) * (-1) ** k))
     done = fit()
     assert (done.status, done.data["explained"], done.data["refuted"]) == (1, False, False)
     assert 0.045 < done.data["bounded"]["heat"] <= 0.05
+
+
+def test_a_log_is_proved_as_far_as_the_memory_allows(fit, monkeypatch):
+    monkeypatch.setattr(old_logs, "MEMORY", 0)
+    write("log.csv", powers(140), heater(powers(140)))
+    assert_narrowed(done := fit())
+    assert "rest on its first 128 steps" in done.data["logs"][0]["notes"][0]
 
 
 def test_a_range_that_is_too_narrow_is_named_beside_the_least_bounded(fit):
