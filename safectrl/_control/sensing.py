@@ -138,7 +138,7 @@ def check_goals(settings: ControlSettings, setup: Setup) -> None:
         why = "this run is not proved from the plant's data sheet"
     else:
         return
-    raise ValueError(f"the plant's goals cannot be shown to be met, since {why}. Remove them.")
+    raise ValueError(f"the plant's goals cannot be shown to be met, since {why}")
 
 
 def goal_sensors(settings: ControlSettings, sensors: Sensors) -> Sensors:

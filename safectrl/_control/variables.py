@@ -105,7 +105,9 @@ class Variables:
     def check_rates(self, problem: Problem, on_the_edge: bool) -> None:
         """Raise ValueError if the grid takes the start past a rate or, unless it may lie
         `on_the_edge`, leaves it there."""
-        assert self.input_map is not None and (slew := self.input_map.slew)  # noqa: PT018, RUF018
+        assert self.input_map is not None
+        slew = self.input_map.slew
+        assert slew is not None
         start = replace(self.input_map, slew=None).feedforward(problem.x0)
         start = slew.checked(start, "the start, as it is rounded to the resolution,")
         if problem.step.any() and not on_the_edge and slew.eased(start) is not start:

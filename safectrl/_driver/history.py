@@ -38,9 +38,10 @@ class _Visits:
 
 
 class _Leader(NamedTuple):
-    """A safe point that was the best of its time; the lower `rank` is better."""
+    """A safe point that was the best of its time; of two that are as near to the goals, the
+    lower `rank` is better."""
 
-    rank: tuple[float, float, int]
+    rank: tuple[float, int]
     asked: Array
     sample: Sample
     reading: Reading
@@ -78,6 +79,7 @@ class RolloutLog:
         self._table = Table(problem.x0.size + 1)
         self._trajectories = Shelf()
         self._single = problem.single
+        self._reach = np.zeros(1)  # how far each of the goals' rows has been from 0
         self._first = self._noise = self._noise_std = np.zeros(0)
 
     @property
@@ -193,7 +195,10 @@ class RolloutLog:
         visits = self._visits[_key(asked)]
         visits.ids.append(id)
         visits.errors, visits.mean = reading.errors, self._mean_trajectory(visits.ids)
-        visits.goals += [] if reading.goals is None else [reading.goals]
+        if reading.goals is not None:
+            visits.goals.append(reading.goals)
+            about = np.nan_to_num(self._goals(visits)[0], posinf=0, neginf=0)
+            self._reach = np.maximum(self._reach, np.abs(about))
         sample = self.sample(asked)
         if (sample.constraints > sample.noise).any():
             self.n_unsafe += 1
@@ -201,8 +206,7 @@ class RolloutLog:
         else:
             self.n_ambiguous += bool((values > 0).any())
             self._safe[sample.id] = None
-        rank = sample.shortfall, sample.cost + sample.cost_noise, visits.number
-        leader = _Leader(rank, asked, sample, reading)
+        leader = _Leader((sample.cost + sample.cost_noise, visits.number), asked, sample, reading)
         repeated, noisy = len(visits.ids) > 1, reading.errors is not None
         noisy |= any(self.assumptions.cost_errors) and not self.problem.is_start(asked)
         self._rank(leader, overrule=repeated and (noisy or bool(self.disagreement(asked).any())))
@@ -285,8 +289,20 @@ class RolloutLog:
         if new.reading.errors is not None and self.problem.is_start(new.asked):
             safe = (new.sample.constraints <= new.sample.noise).all()  # by assumption
         for leaders, fit in (self._leaders, safe), (self._footholds, roomy):
-            if fit and (not leaders or new.rank < leaders[-1].rank) and self.grid.holds(new.asked):
+            if (
+                fit
+                and (not leaders or self._beats(new, leaders[-1]))
+                and self.grid.holds(new.asked)
+            ):
                 leaders.append(new)
+
+    def _beats(self, new: _Leader, old: _Leader) -> bool:
+        first, second = ((self._shortfall(one.sample.goals), one.rank) for one in (new, old))
+        return first < second
+
+    def _shortfall(self, shown: Array | None) -> float:
+        goals = self.problem.goals
+        return goals.shortfall(shown[1], self._reach) if goals and shown is not None else 0.0
 
     def _drop(self, point: Array) -> None:
         for leaders in self._leaders, self._footholds:
@@ -330,9 +346,7 @@ class RolloutLog:
         return Sample(
             id=min(visits.ids),
             goals=goals,
-            shortfall=self.problem.goals.shortfall(goals[1])
-            if self.problem.goals and goals is not None
-            else 0,
+            shortfall=self._shortfall(goals),
             trajectory=trajectory,
             next_start=self._next_start(trajectory),
             repeats=len(visits.ids) if visits.mean else 1,

@@ -19,33 +19,35 @@ from safectrl._task.task import dense_function
 
 STIFFNESS = 30.0  # times the cost's size: the penalty on a miss as large as a goal's whole range
 STIFFER = 30.0  # after a search that did not close three quarters of the miss
+IDLE = 0.01  # of the miss: a stiffer search that closes less shows the goals to be out of reach
+DWARFED = 1e5  # times the cost's size: a level at which a search cannot tell what the cost has left
 INSIDE = 3e-4  # of that range, by which a search aims inside a goal
 SETTLED = 1e-3  # of the cost's size: what a better aim could still gain
-MOST_SEARCHES = 10
+MOST_SEARCHES = 16
 
 
 @dataclass(frozen=True)
 class Aim:
-    """The penalty is the sum of `weights` max(0, row + `shifts`)², over the goals' rows (g,).
+    """The penalty is the sum of `weights` max(0, row + `shifts`)², over the goals' rows (g,). It
+    is about `level` for a miss as large as a goal's range.
 
-    The search is the `number`-th, and the one before it ended with rows of at most `before`. Its
-    `stiffness` is above the last one's if it is `pressing`.
+    The search is the `number`-th, and the one before it ended with rows of at most `before`. If
+    that one `closed` too little of the miss, this one's level is higher.
     """
 
     weights: Array
     shifts: Array
+    level: float
     before: Array
-    stiffness: float = STIFFNESS
-    pressing: bool = False
+    closed: float | None = None
     number: int = 1
 
     @classmethod
     def of(cls, goals: Goals, start: Sample) -> Self:
         """A goal that the start meets has no weight, until a search shows how far it ranges."""
         shown, spans = _shown(start), _spans(goals, [start])
-        missed = goals.worst(shown[1])[goals.owner] > 0
-        weights = missed * STIFFNESS * (abs(start.cost) or 1.0) / spans**2
-        return cls(weights, _margins(goals, spans, shown), shown[1])
+        missed, level = goals.worst(shown[1])[goals.owner] > 0, STIFFNESS * (abs(start.cost) or 1)
+        return cls(missed * level / spans**2, _margins(goals, spans, shown), level, shown[1])
 
     def answer(self, samples: Sequence[Sample]) -> Sample:
         return min(samples, key=lambda sample: self.seen(sample).cost)
@@ -53,29 +55,27 @@ class Aim:
     def after(self, goals: Goals, samples: Sequence[Sample]) -> Self | None:
         """For the next search, from all the safe `samples`; None if it would do no better."""
         answer, spans = self.answer(samples), _spans(goals, samples)
-        shown, size = _shown(answer), max(abs(samples[0].cost), abs(answer.cost)) or 1.0
-        margins, pull = (
-            _margins(goals, spans, shown),
-            self.weights * (shown[0] + self.shifts).clip(0),
-        )
-        was, now = (
-            np.linalg.norm((self.weights > 0) * x.clip(0) / spans) for x in (self.before, shown[1])
-        )
-        spare = 2 * pull @ (-shown[0] - 2 * margins).clip(0)
-        if (
-            not answer.shortfall
-            and (self.number > 1 or not self.weights.any())
-            and spare <= SETTLED * size
+        shown, size = _shown(answer), max(abs(samples[0].cost), abs(answer.cost))
+        margins, level = _margins(goals, spans, shown), max(self.level, STIFFNESS * size)
+        pull = self.weights * (shown[0] + self.shifts).clip(0)  # half of each multiplier
+        misses = (self.weights > 0) * np.clip([self.before, shown[1]], 0, None) / spans
+        (was, now), closed = np.linalg.norm(misses, axis=1), None
+        if now > was / 4 > 0:
+            level, closed = STIFFER * level, float(1 - now / was)
+            # While the penalty is too weak to tell, each rise closes more than the last.
+            if self.closed is not None and closed <= min(self.closed, IDLE):
+                return None
+        elif not answer.shortfall and level > DWARFED * size > 0:
+            level, pull = STIFFNESS * size, 0 * pull
+        elif (
+            not answer.shortfall and 2 * pull @ (-shown[0] - 2 * margins).clip(0) <= SETTLED * size
         ):
             return None
-        if self.number == MOST_SEARCHES or (self.pressing and now > 0.99 * was):
-            return None
-        pressing = bool(now > was / 4 > 0)
-        stiffness = self.stiffness * (STIFFER if pressing else 1)
-        weights = stiffness * size / spans**2
-        return type(self)(
-            weights, margins + pull / weights, shown[1], stiffness, pressing, self.number + 1
+        weights = level / spans**2
+        later = type(self)(
+            weights, margins + pull / weights, level, shown[1], closed, self.number + 1
         )
+        return later if later.number <= MOST_SEARCHES else None
 
     def seen(self, sample: Sample) -> Sample:
         """With the penalty in its cost."""

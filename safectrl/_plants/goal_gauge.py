@@ -21,7 +21,8 @@ def goal_gauge(plant: Plant, sensors: Sensors, tolerances: Tolerances | None) ->
     """By a data sheet's `tolerances`, or else by the `sensors` of the states. No reading bounds a
     goal that holds between the steps, and a value that none shows is NaN."""
     task, model = task_of(plant), model_of(plant)
-    assert (goals := task.goals) is not None  # noqa: RUF018
+    goals = task.goals
+    assert goals is not None
     rows, quantities = goals.rows, Stepwise(model.quantities)
     effects = NoiseEffects(replace(model, rows=rows), sensors)
     gauges = Gauges(plant, tolerances) if tolerances and system_of(plant).sheet else None
@@ -38,7 +39,8 @@ def goal_gauge(plant: Plant, sensors: Sensors, tolerances: Tolerances | None) ->
             own = NoiseEffects(
                 replace(model, rows=rows), replace(sensors, noise=sensors.noise + log.timing)
             )
-        assert (of_states := own.of(log)) is not None  # noqa: RUF018
+        of_states = own.of(log)
+        assert of_states is not None
         return np.vstack([goals.values(values, values), of_states[:, 1:]])
 
     return gauge

@@ -36,7 +36,7 @@ def pinned_rows(plant: Plant) -> list[int]:
 def on_idle_limits(plant: Plant) -> str:
     """A warning of the limits that nothing moves at any of their steps; empty if there is none."""
     task = task_of(plant)
-    holds = np.isfinite(np.reshape(task.bands, (-1, 2, task.horizon))).any(axis=1)
+    holds = np.isfinite(np.reshape(task.bands, (-1, 2, task.horizon))).max(axis=1)
     live = holds.copy()
     for k, still in enumerate(_immovable(plant)):
         live[still, k] = False

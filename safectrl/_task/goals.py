@@ -66,9 +66,9 @@ class Goals:
         np.maximum.at(worst, self.owner, np.where(np.isnan(values), np.inf, values))
         return worst
 
-    def shortfall(self, upper: Array) -> float:
-        """How far rows of at most `upper` (g,) may miss the goals, in half-widths or bounds."""
-        sizes = np.where(np.isfinite(self.halves), self.halves, np.abs(self.rows.bound))
+    def shortfall(self, upper: Array, reach: Array) -> float:
+        """How far rows of at most `upper` (g,) may miss, in shares of each goal's `reach` (g,)."""
+        sizes = self.worst(reach)[self.owner]
         return float(self.worst(upper / np.where(sizes > 0, sizes, 1)).clip(0).sum())
 
     def outcomes(self, shown: Array) -> list[Goal]:

@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from safectrl._core.arrays import Array, first
+from safectrl._core.arrays import Array
 from safectrl._core.sample import DOUBLE_PRECISION, SINGLE_PRECISION
 from safectrl._task.grid import ON_TICK, Grid, is_rounding_of
 from safectrl._task.limit import Limit
@@ -106,10 +106,10 @@ class Slew:
         """The `inputs` (horizon, inputs), each held back as far as its rate demands."""
         kind = np.float32 if self.single else np.float64
         applied = np.vstack([self.rest, inputs.astype(kind)])
-        if (begin := first((np.abs(np.diff(applied, axis=0)) > self.most).any(axis=1))) is None:
+        if not (broken := np.argwhere(np.abs(np.diff(applied, axis=0)) > self.most)).size:
             return inputs
         steps = np.broadcast_to(self.step, inputs.shape)
-        for k in range(begin, len(inputs)):
+        for k in range(broken[0, 0], len(inputs)):
             before, most = applied[k], self.most[k]
             if (np.abs(applied[k + 1] - before) > most).any():
                 ends = before + np.outer([-1, 1], most)

@@ -125,7 +125,7 @@ class Course:
         for which a step's last look stands for the beginning of the next."""
         pieces, motion, task = self._pieces, self._motion, self._sheet.task
         limited = np.zeros((task.horizon, len(task.limits)), dtype=bool)
-        limited[tuple(np.reshape([row[:2] for row in task.rows], (-1, 2)).T)] = True
+        limited[tuple(np.reshape([row[:2] for row in task.rows], (-1, 2)).T.astype(int))] = True
         aimed = (self._sheet.problem.goals or NO_GOALS).rows
         limited[aimed.step, aimed.limit] = True
         function, rows = motion.limited.function, np.arange(len(task.limits))

@@ -124,6 +124,8 @@ class Planner:
             held = max(here.cost - free.cost, 0)
             return Proposal(None, self._best.x, 0.0, held, plan, margins, here.penalty)
         chosen, band = min(proved, key=lambda pair: pair[0].cost)
+        if here.penalty:  # a step towards the goals gains, even if it may not meet them
+            chosen = program.penalised(chosen, chosen.goals)
         chosen = replace(chosen, solved=free.solved)  # or nothing is known of the optimum
         gain, held = here.cost - chosen.cost, max(min(chosen.cost, here.cost) - free.cost, 0)
         return Proposal(band, self._snap(chosen.point), gain, held, chosen, margins, here.penalty)

@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from safectrl._core.arrays import Array
+from safectrl._core.arrays import Array, Mask
 from safectrl._core.interrupts import interruptible
 from safectrl._core.ipopt import STAGED_IPOPT
 from safectrl._knowledge import Band
@@ -85,7 +85,7 @@ class Program:
         self._spans = self._goals.spans(values.full())
         self._least = INSIDE * np.minimum(self._spans[self._goals.rows.limit], self._goals.halves)
         self._inside = self._least  # (g,) how far inside each goal plans aim
-        self._sized, self._carried = not self._soft.size, own.carried
+        self._sized, self._opening = not self._soft.size, self._openings(own.carried)
         missed, unit = ca.MX.sym("missed", self._soft.size, 2), ca.MX.sym("unit")
         if self._soft.size:
             watched[self._soft.tolist()] -= self._moved(missed)
@@ -106,15 +106,14 @@ class Program:
     def solve(self, lower: Array, upper: Array, margins: Array, reach: float = np.inf) -> Plan:
         """The cheapest point within the bounds that keeps `margins` (m,) from each limit, and
         whose `boldness` is at most `reach`."""
-        count, bounds, goals = (
-            self._unknowns.size - lower.size,
-            self._sheet.bounds,
-            self._goals.rows,
-        )
+        count, bounds = self._unknowns.size - lower.size, self._sheet.bounds
         ends = np.multiply.outer([-np.inf, np.inf], np.ones(self._shape[1:]))
         ends[self._places] = bounds + np.where(self._places[0], -margins, margins)
-        ends[self._goal_places] = goals.bound - goals.sign * self._inside
+        ends[self._goal_places] = self._goals.rows.bound - self._goals.rows.sign * self._inside
         low, high = ends[:, self._step, self._limit]
+        look, *place = self._opening
+        low[look] = np.maximum(low[look], ends[0, *place])
+        high[look] = np.minimum(high[look], ends[1, *place])
         if not (low < high).all():
             return replace(self.at(self._unknowns[: lower.size]), solved=False)
         free, none = np.full(count, np.inf), np.zeros(2 * self._soft.size)
@@ -133,14 +132,10 @@ class Program:
             self._unit = float(np.fmax(self._unit, abs(float(size))))
         answer = solve(p=np.append(self._signs, self._unit))
         unknowns, values, prices = (answer[name].full().ravel() for name in ("x", "g", "lam_g"))
-        solved, (missed, unknowns) = (
-            self._solver.stats()["success"],
-            np.split(unknowns, [none.size]),
-        )
+        missed, unknowns = np.split(unknowns, [none.size])
         values[self._soft] += self._moved(missed.reshape(2, -1).T)
-        plan = self._plan(
-            solved, unknowns, float(answer["f"]) - PRICE * missed.sum(), values, prices
-        )
+        solved, cost = self._solver.stats()["success"], float(answer["f"]) - PRICE * missed.sum()
+        plan = self._plan(solved, unknowns, cost, values, prices)
         return self.penalised(plan, plan.goals + self._inside)
 
     def penalised(self, plan: Plan, goals: Array) -> Plan:
@@ -196,10 +191,7 @@ class Program:
     ) -> Plan:
         ends, paid, looks = np.full(self._shape, -np.inf), np.zeros(self._shape), self._step.size
         for side, sign in enumerate((-1, 1)):
-            # A proof bounds a step from its beginning, and that must not pass for a margin.
-            opening = np.full((self._shape[1] + 1, self._shape[2]), -np.inf)
-            opening[self._step + 1, self._limit] = sign * values[:looks]
-            ends[side] = np.where(self._carried, opening[:-1], -np.inf)
+            np.maximum.at(ends[side], self._opening[1:], sign * values[self._opening[0]])
             np.maximum.at(ends[side], (self._step, self._limit), sign * values[:looks])
             np.add.at(paid[side], (self._step, self._limit), np.maximum(sign * prices[:looks], 0))
         rows, point = self._sheet.rows(-ends[0], ends[1]), unknowns[: self._near.size]
@@ -213,6 +205,14 @@ class Program:
             float(np.sqrt(values[looks])),
             self._goals.values(-ends[0], ends[1]),
         )
+
+    def _openings(self, carried: Mask) -> tuple[Any, Any, Any]:
+        """The looks that end a step and so begin the next, with that step and their limit."""
+        order = np.argsort(self._limit, kind="stable")
+        step, limit = self._step[order], self._limit[order]
+        last = (np.diff(step, append=-1) != 0) | (np.diff(limit, append=-1) != 0)
+        last &= carried[limit] & (step < self._shape[1] - 1)
+        return order[last], step[last] + 1, limit[last]
 
     def _moved(self, missed: Any) -> Any:
         """How far each look lies beyond its goal, from the shares (looks, 2) above and below."""
