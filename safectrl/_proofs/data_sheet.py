@@ -34,6 +34,7 @@ from safectrl._task.task import Task
 
 THE_SHEET = "the data sheet"  # as a refutation names it
 MOST_PARTS = 160  # into which the cells are halved to prove a trial
+DEEPEST = 11  # halvings of one cell for a first trial, which no log has narrowed them for
 TELLING = 6  # parts that are tried first, since they decided the last proof
 SLIGHT = 1e-3  # of how far a limited quantity moves: a smaller error is not worth a finer cell
 
@@ -127,9 +128,9 @@ class SheetCertificate:
         saturates = controls.gain is None and controls.limits is not None
         return Drive(np.clip(inputs, *controls.limits) if saturates else inputs)  # type: ignore[misc]
 
-    def sketch(self, point: Array) -> Sketch:
-        """The path of the best fit. It proves nothing."""
-        best, drive = self.best, self.drive(point)
+    def sketch(self, point: Array, plant: Cell | None = None) -> Sketch:
+        """The path of one `plant`, by default the best fit. It proves nothing."""
+        best, drive = plant or self.best, self.drive(point)
         motion, noise = (
             self.motion(best.regime),
             np.zeros((len(drive.inputs) + 1, self.tolerances.noise.size)),
@@ -137,28 +138,22 @@ class SheetCertificate:
         with np.errstate(all="ignore"):
             return Draughtsman(motion, best, drive, noise, np.zeros(motion.size)).afresh()
 
-    def sensitivities(self, point: Array) -> Array:
-        """By about how many times its error a reading moves over each range (p,) that is left."""
-        assert self.system.sheet is not None
-        best, ends = self.best, np.array([cell.ends for cell in self.cells])
-        small = SLIGHT * (ends[:, 1].max(axis=0) - ends[:, 0].min(axis=0))
-        near = Cell.box(best.regime, best.centre - small, best.centre + small)
-        enclosure = self._enclose("Planning a trial", near, self.drive(point), watch=False)
-        slopes = enclosure.seen[0][:, : enclosure.noise.shape[1], 1 : 1 + small.size] / SLIGHT
-        with np.errstate(all="ignore"):
-            times = np.nan_to_num(np.abs(slopes) / enclosure.noise[..., None])
-        return np.asarray(times[self.system.sheet.read].max(axis=0, initial=0))
+    def over(self, cell: Cell, point: Array) -> Enclosure:
+        """The trial at `point` over one cell, to guide a plan."""
+        return self._enclose("Planning a trial", cell, self.drive(point))
 
     # Proving
 
-    def band(self, point: Array, hasty: bool = False) -> Band:
+    def band(self, point: Array, hasty: bool = False, depth: int = 0) -> Band:
         """Bounds on the trial at `point`, for every parameter that is still possible.
 
         If it is `hasty`, a band that is not proved may hold only the parameters that showed so.
+        So may one with a `depth`: a cell is then halved until it is proved, up to so many times.
         """
         if (known := self.learnt.band) and np.array_equal(known.point, self.problem.embed(point)):
             return known
-        drive, waiting, best = self.drive(point), deque(self._parts or self.cells), self.best
+        drive, best = self.drive(point), self.best
+        waiting = deque((cell, 0) for cell in (self.cells if depth else self._parts or self.cells))
         sketches: dict[Regime, Sketch] = {}
         parts, bounds, outlines = list[Cell](), list[Bounds](), []
         implied = np.isin(np.arange(self.bounds.size), self.problem.implied)
@@ -172,25 +167,31 @@ class SheetCertificate:
             return bool(((self.rows(low, high) < 0) | implied).all())
 
         while waiting:
-            cell = waiting.popleft()
+            cell, halved = waiting.popleft()
             enclose = partial(self._enclose, "Proving a trial", cell, drive)
             enclosure = enclose(sketches.get(cell.regime))
             if enclosure.motion.signs and cell.regime not in sketches:
                 enclosure = enclose(enclosure.sketch)
             sketches[cell.regime] = enclosure.sketch
-            room = len(parts) + len(waiting) + 2 <= MOST_PARTS and cell.centre.size
-            if room and self._holds_back(enclosure, at_best):
-                waiting += halves(enclosure, cell)
+            fails = not kept(*enclosure.limits[:2])
+            room = halved < depth if depth else len(parts) + len(waiting) + 2 <= MOST_PARTS
+            if (
+                room
+                and cell.centre.size
+                and (fails if depth else self._holds_back(enclosure, at_best))
+            ):
+                both = [(half, halved + 1) for half in halves(enclosure, cell)]
+                (waiting.extendleft if depth else waiting.extend)(both)  # the deep fail soonest
                 if parts or waiting:
                     continue
             parts.append(cell)
             bounds.append(enclosure.limits)
             outlines.append(outline(enclosure))
             told = hasty and self._parts and len(parts) == TELLING
-            if told and not all(kept(one.low, one.high) for one in bounds):
+            if (depth and fails) or (told and not all(kept(*one[:2]) for one in bounds)):
                 break
         # Not before they hold every cell: the loop may be interrupted.
-        self._parts = [*(parts[i] for i in self._most_telling(bounds)), *waiting]
+        self._parts = [*(parts[i] for i in self._most_telling(bounds)), *(c for c, _ in waiting)]
         low, high = np.min([one.low for one in bounds], 0), np.max([one.high for one in bounds], 0)
         if self._unknown.unsized and not self.learnt.baseline:  # only a baseline bounds that error
             low, high = np.full_like(low, -np.inf), np.full_like(high, np.inf)
@@ -211,7 +212,9 @@ class SheetCertificate:
         return np.asarray(np.where(self._high, above, below))
 
     def prove(self, origin: Sample | None, points: Array) -> "SheetProof":
-        bands = [self.band(point) for point in points]
+        bands = [
+            self.band(point, depth=0 if self.learnt.estimates else DEEPEST) for point in points
+        ]
         self.keep(bands[-1])
         return SheetProof(np.array([band.proved for band in bands]))
 

@@ -1,119 +1,184 @@
-"""The first trial of a run that has a data sheet and no safe start."""
+"""The first trial of a run that has a data sheet and no safe start.
 
+Over wide ranges, how far plants differ depends on the plan, so no fixed margins will do. The plan
+is made for the worst corners of the ranges at once, and with room to spare for its proof.
+"""
+
+from collections import Counter
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
+from itertools import tee
 
 import numpy as np
 
 from safectrl._core.arrays import Array, Mask
 from safectrl._core.endings import Ending, Reason
 from safectrl._knowledge import Band
+from safectrl._knowledge.cells import Cell
 from safectrl._methods.base import Brief
 from safectrl._methods.fit.blame import Blame
-from safectrl._methods.safe_ilc.from_data_sheet import HALVINGS, Planner
+from safectrl._methods.safe_ilc.from_data_sheet import CLEARANCE, HALVINGS, SPARE, Planner
 from safectrl._methods.safe_ilc.program import Plan, Program
-from safectrl._proofs.data_sheet import SheetCertificate
+from safectrl._proofs.data_sheet import DEEPEST, SheetCertificate
+from safectrl._proofs.polytope import Polytope
 
-CALM = (0.9, 0.5, 1e-3)  # shares of its room at the outset, that a calm plan keeps from each limit
+CORNERS = 8  # at most, that are first tried on each plan
+DEPTHS = (
+    7,
+    DEEPEST,
+)  # of the proofs: a timid plan that is soon proved beats a bold one that is not
+ROUNDS, ADDED = 4, 3  # of planning, and the corners that each may add
+# Shares of its room at the outset, that a plan keeps from each limit: one after another, and
+# those that are tried if the corners do not leave that much.
+ROOMY, TIGHT = (0.2, 0.5, 0.8), (0.14, 0.1, 0.05, 0.02, 0.0)
 SHOWN = 10.0  # times the noise, by which a range must move some reading for a trial to narrow it
 SWING = 0.25  # of an input's range, that a probe tries first
+NEAR = 1e-3  # of each range, over which the readings' slopes are taken
 
 
 def first_trial(brief: Brief, sheet: SheetCertificate) -> Array | Ending:
-    """The cheapest point that the ranges prove, unless another shows more of them. `brief.start`
-    is only a guess, and has not been run."""
+    """A point that is proved, or why there is none. `brief.start` is a guess, and was not run."""
     brief = copy(brief)
     brief.max_step = np.full(brief.lower.size, np.inf)  # which counts from a trial that was safe
-    tried: list[tuple[Plan, Band]] = []
-    for plan in _calm_plans(brief, sheet):
-        tried.append((plan, sheet.band(brief.snap(plan.point))))
-        if tried[-1][1].proved:
-            break
-    calm, band = min(tried, key=lambda one: _shortfall(brief, one[1]))
-    rows, origin = calm.rows[: sheet.declared], brief.snap(calm.point)
-    if np.isfinite(calm.rows).all():
-        here = replace(brief.start, x=origin, cost=calm.cost, constraints=rows)
-        proposal = Planner(brief, sheet, here).propose()
-        if proposal.band and (proposal.gain > 0 or not band.proved):
-            band = proposal.band
-    if not band.proved:
-        return _why_none(brief, sheet, calm, band)
-    point = sheet.problem.project(band.point)
-    sheet.keep((not sheet.lessons and _more_telling(brief, sheet, point, origin)) or band)
-    assert sheet.learnt.band is not None
-    return sheet.problem.project(sheet.learnt.band.point)
+    band = None
+    if sheet.lessons:  # they stand for the trials that a search would have made by now
+        band = Planner(brief, sheet, replace(brief.start, constraints=np.zeros(0))).propose().band
+    if isinstance(found := band or Cautious(brief, sheet).band(), Ending):
+        return found
+    sheet.keep(found)
+    return sheet.problem.project(found.point)
 
 
-def _calm_plans(brief: Brief, sheet: SheetCertificate) -> Iterator[Plan]:
-    """Those that keep the limits at the best fit: the guess, and then ones that stay well clear
-    of them. If none does, the closest that was found."""
-    guess, terms, best = (
-        brief.start.x,
-        sheet.task.terms,
-        sheet.coordinates.values(sheet.best.centre),
-    )
-    assert terms is not None
-    program = Program(sheet, guess, sheet.sketch(guess))
-    kept = np.isin(np.arange(sheet.bounds.size), brief.implied)
-    if inside := ((resting := program.at(guess)).rows < 0)[~kept].all():
-        yield resting
-    inputs, table = sheet.drive(guess).inputs, terms.quantities.table
-    outset = terms.quantities.function(terms.initial_state(best), inputs.T, best, table.T).full().T
-    room = np.minimum(np.abs(sheet.rows(outset, outset)), sheet.widths / 2)
-    for share in CALM:
-        if (
-            plan := program.solve(brief.lower, brief.upper, np.where(kept, -np.inf, share * room))
-        ).solved:
-            inside = True
-            yield plan
-    if not inside:
-        yield replace(plan, solved=False)
+class Cautious:
+    """A trial that the whole ranges prove, and that narrows as many of them as it can."""
 
+    def __init__(self, brief: Brief, sheet: SheetCertificate) -> None:
+        self._brief, self._sheet, guess = brief, sheet, brief.start.x
+        self._judged = ~np.isin(np.arange(sheet.bounds.size), brief.implied)
+        self._corners, self._heeded = dict[object, Cell](), list[int]()
+        self._program, self._errors = Program(sheet, guess, sheet.sketch(guess)), 0 * sheet.bounds
+        terms, best = sheet.task.terms, sheet.coordinates.values(sheet.best.centre)
+        assert terms is not None
+        known = sheet.drive(guess).inputs.T, best, terms.quantities.table.T
+        outset = terms.quantities.function(terms.initial_state(best), *known).full().T
+        self._room = np.minimum(np.abs(sheet.rows(outset, outset)), sheet.widths / 2)
 
-def _shortfall(brief: Brief, band: Band) -> tuple[bool, int]:
-    """Orders bands: the proved first, and then by how many constraints they miss."""
-    return not band.proved, int((~(np.delete(band.rows, brief.implied) < 0)).sum())
+    def band(self) -> Band | Ending:
+        failed: list[tuple[Array, Array]] = []
+        for depth, candidates in zip(DEPTHS, tee(self._candidates(), len(DEPTHS)), strict=True):
+            for point, rows in candidates:
+                if (rows < 0)[self._judged].all():
+                    if (band := self._sheet.band(point, depth=depth)).proved:
+                        return self._more_telling(point, depth) or band
+                    rows = band.rows
+                failed += [
+                    (point, np.where(self._judged, np.nan_to_num(rows, nan=np.inf), -np.inf))
+                ]
+        sizes = np.where(self._room > 0, self._room, 1)
+        return self._why_none(*min(failed, key=lambda one: (one[1] / sizes).max(initial=0)))
 
+    def _candidates(self) -> Iterator[tuple[Array, Array]]:
+        """Points, with their constraints (m,) at the worst corners. The guess is the last."""
+        for share in ROOMY:
+            if not (plan := self._plan(share)).solved:
+                break
+            yield self._brief.snap(plan.point), plan.rows
+        for less in TIGHT if share == ROOMY[0] else ():
+            if (plan := self._plan(less)).solved or not less:
+                yield self._brief.snap(np.nan_to_num(plan.point)), plan.rows
+                break
+        yield self._brief.start.x, self._at_corners(self._brief.start.x).max(axis=0)
 
-def _more_telling(brief: Brief, sheet: SheetCertificate, point: Array, calm: Array) -> Band | None:
-    """A proved trial that narrows all the ranges that `point` would, and more. It lies half way to
-    the `calm` point, with a square wave of rising frequency on top."""
-    if (shown := _shown(sheet, point)).all():
-        return None
-    inputs = len(sheet.system.inputs)
-    rows = sheet.problem.x0.size // inputs
-    turns = np.outer(np.linspace(0, 1, rows) ** 2, np.sqrt(rows) * np.sqrt(1 + np.arange(inputs)))
-    wave = sheet.problem.project(np.where(turns % 1 < 1 / 2, 1.0, -1.0).ravel())
-    spans = np.where(np.isfinite(span := brief.upper - brief.lower), span, np.abs(point).max() or 1)
-    for halving in range(HALVINGS):
-        probe = (point + calm) / 2 + SWING / 2**halving * spans * wave
-        probe = brief.snap(np.clip(probe, brief.lower, brief.upper))
-        if not ((now := _shown(sheet, probe)) >= shown).all() or now.sum() == shown.sum():
+    def _plan(self, share: float) -> Plan:
+        """The cheapest that keeps this share of the room, at each corner."""
+        brief, sheet = self._brief, self._sheet
+        for round_ in range(ROUNDS):
+            margins = share * self._room + self._errors + CLEARANCE * np.abs(sheet.bounds)
+            margins[~self._judged] = -np.inf
+            plan = self._program.solve(brief.lower, brief.upper, margins)
+            if not plan.solved or round_ == ROUNDS - 1:
+                break
+            rows = self._at_corners(plan.point)
+            if not (near := self._judged & ~(rows.max(axis=0) <= -share * self._room / 2)).any():
+                break
+            worst = Counter(rows[:, near].argmax(axis=0).tolist()).most_common()
+            self._heeded += [index for index, _ in worst if index not in self._heeded][:ADDED]
+            others = [[*self._corners.values()][index] for index in self._heeded]
+            self._program = Program(sheet, plan.point, sheet.sketch(plan.point), others=others)
+        return plan
+
+    def _at_corners(self, point: Array) -> Array:
+        """The constraints (corners, m). It notes what a proof of one plant needs as margins."""
+        rows = self._sheet.rows
+        self._corners |= self._worst_corners(point)
+        each = [self._sheet.over(one, point).limits for one in self._corners.values()]
+        bare = np.array([rows(one.low + one.error, one.high - one.error) for one in each])
+        whole = np.nan_to_num([rows(one.low, one.high) for one in each], nan=np.inf, posinf=np.inf)
+        with np.errstate(all="ignore"):
+            self._errors = (1 + SPARE) * np.nan_to_num(whole - bare, posinf=0).max(axis=0)
+        return whole
+
+    def _worst_corners(self, point: Array) -> dict[object, Cell]:
+        """The plants at which, to first order, some constraints come nearest to breaking."""
+        sheet, worst = self._sheet, dict[tuple[int, bytes], float]()
+        step, limit, sign, bound = np.reshape(sheet.task.rows, (-1, 4)).T
+        sizes = np.where(self._room > 0, self._room, 1)
+        for index, cell in enumerate(sheet.cells):
+            values, slopes, noise = self._about(cell, point)
+            at = step.astype(np.intp) + 1, limit.astype(np.intp) + noise.shape[1]
+            rows = (sign * (values[at] - bound) + np.abs(slopes[at]).sum(axis=1)) / sizes
+            for row, side in zip(rows.tolist(), sign[:, None] * slopes[at] >= 0, strict=True):
+                worst[index, side.tobytes()] = max(row, worst.get((index, side.tobytes()), -np.inf))
+        corners: dict[object, Cell] = {}
+        for index, side in sorted(worst, key=worst.__getitem__)[-CORNERS:]:
+            cell, towards = sheet.cells[index], 2.0 * np.frombuffer(side, bool) - 1
+            corners[index, side] = cell.at(np.clip(Polytope(cell).nearest(towards), *cell.ends))
+        return corners
+
+    def _about(self, cell: Cell, point: Array) -> tuple[Array, Array, Array]:
+        """At a cell's centre: the sensors and limits (steps + 1, outputs), their slopes by its
+        axes, and the sensors' noise."""
+        about = self._sheet.over(replace(cell, axes=NEAR * cell.axes), point)
+        terms = np.nan_to_num(about.seen[0], posinf=0, neginf=0)
+        return terms[..., 0], terms[..., 1 : 1 + cell.centre.size] / NEAR, about.noise
+
+    def _more_telling(self, point: Array, depth: int) -> Band | None:
+        """A proved trial that narrows all the ranges that `point` would, and more: the same, with
+        a square wave of rising frequency on top."""
+        brief, sheet = self._brief, self._sheet
+        if (shown := self._shown(point)).all():
             return None
-        if (band := sheet.band(probe, hasty=True)).proved:
-            return band
-    return None
+        inputs = len(sheet.system.inputs)
+        rows = sheet.problem.x0.size // inputs
+        turns = np.outer(np.linspace(0, 1, rows) ** 2, np.sqrt(rows * (1 + np.arange(inputs))))
+        wave = sheet.problem.project(np.where(turns % 1 < 1 / 2, 1.0, -1.0).ravel())
+        spans = brief.upper - brief.lower
+        wave *= SWING * np.where(np.isfinite(spans), spans, np.abs(point).max() or 1)
+        for halving in range(HALVINGS):
+            probe = brief.snap(np.clip(point + wave / 2**halving, brief.lower, brief.upper))
+            if not ((now := self._shown(probe)) >= shown).all() or now.sum() == shown.sum():
+                return None
+            if (band := sheet.band(probe, depth=depth)).proved:
+                return band
+        return None
 
+    def _shown(self, point: Array) -> Mask:
+        """The parameters (p,) that the trial's readings depend on, well beyond their noise."""
+        sheet = self._sheet
+        assert sheet.system.sheet is not None
+        _, slopes, noise = self._about(max(sheet.cells, key=lambda cell: cell.log_volume), point)
+        shows = np.abs(slopes[:, : noise.shape[1]]) > SHOWN * noise[..., None]
+        return np.asarray(shows[sheet.system.sheet.read].any(axis=0))
 
-def _shown(sheet: SheetCertificate, point: Array) -> Mask:
-    """The parameters (p,) that the trial's readings depend on, well beyond their noise."""
-    return np.asarray(sheet.sensitivities(point) > SHOWN)
-
-
-def _why_none(brief: Brief, sheet: SheetCertificate, plan: Plan, band: Band) -> Ending:
-    """From the plan that came closest to a proof."""
-    rows = band.rows if plan.solved else plan.rows
-    failed = ~(rows < 0) & ~np.isin(np.arange(rows.size), brief.implied)
-    if not failed.any():
-        return Reason.NO_FIRST_TRIAL(why="IPOPT found no inputs that the proof accepts")
-    index = int(np.nan_to_num(np.where(failed, rows, -np.inf), nan=np.inf).argmax())
-    limit = sheet.task.name_of(sheet.task.rows[index])
-    if not plan.solved:
-        return Reason.NO_FIRST_TRIAL(
-            why=f"no inputs were found that keep {limit}, even on the model"
-        )
-    figures = Blame(sheet, [], plan.point).most(np.eye(1, rows.size, index)[0])
-    by = f"by {rows[index]:.2g}" if np.isfinite(rows[index]) else "by any amount"
-    cause = f", above all for {figures['entry']}" if "entry" in figures else ""
-    return Reason.NO_FIRST_TRIAL(why=f"the best that was found may pass {limit} {by}{cause}")
+    def _why_none(self, point: Array, rows: Array) -> Ending:
+        """Of the point that came closest to a proof."""
+        task = self._sheet.task
+        if not rows.max(initial=-1) >= 0:
+            return Reason.NO_FIRST_TRIAL(why="the error of a state, or a feedback, has no bound")
+        index = int(rows.argmax())
+        figures = Blame(self._sheet, [], point).most(np.eye(1, rows.size, index)[0])
+        by = f"by {rows[index]:.2g}" if rows[index] < 1e100 else "by any amount"
+        cause = f"above all for {figures['entry']}" if "entry" in figures else "whatever the ranges"
+        limit = task.name_of(task.rows[index])
+        return Reason.NO_FIRST_TRIAL(why=f"the best inputs found may pass {limit} {by}, {cause}")

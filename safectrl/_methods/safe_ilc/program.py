@@ -3,6 +3,7 @@
 It only suggests a trial. Whatever it misses of the true motion ends up in the margins.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +17,7 @@ from safectrl._core.arrays import Array, Mask
 from safectrl._core.interrupts import interruptible
 from safectrl._core.ipopt import STAGED_IPOPT
 from safectrl._knowledge import Band
+from safectrl._knowledge.cells import Cell
 from safectrl._methods.safe_ilc.anchor import Anchor
 from safectrl._methods.safe_ilc.course import Course
 from safectrl._proofs.data_sheet import SheetCertificate
@@ -56,14 +58,20 @@ class Plan:
 class Program:
     """On the mesh of `sketch`, which is the path at the point `near`.
 
-    A goal is a limit that may be missed at a high price.
+    A goal is a limit that may be missed at a high price. The plants at the centres of any `others`
+    must keep the limits too.
     """
 
     @interruptible()
     def __init__(
-        self, sheet: SheetCertificate, near: Array, sketch: Sketch, anchor: Anchor | None = None
+        self,
+        sheet: SheetCertificate,
+        near: Array,
+        sketch: Sketch,
+        anchor: Anchor | None = None,
+        others: Sequence[Cell] = (),
     ) -> None:
-        self._sheet, self._near = sheet, near
+        self._sheet, self._near, self._others = sheet, near, others
         step, limit, sign, _ = np.reshape(sheet.task.rows, (-1, 4)).T
         self._places = tuple(np.array([sign > 0, step, limit], dtype=np.intp))  # of each constraint
         self._shape = 2, sheet.task.horizon, len(sheet.task.limits)
@@ -72,12 +80,19 @@ class Program:
         self._goal_places = (aimed.sign > 0).astype(np.intp), aimed.step, aimed.limit
 
         inputs = self._inputs(point := ca.MX.sym("point", near.size))
-        self._course = own = Course(sheet, sheet.best, inputs, near, sketch, anchor)
-        self._step, self._limit, watched = own.step, own.limit, own.watched
-        nodes, signs, cost, defects = own.nodes, own.signs, own.cost, own.defects
-        self._signs = own.signs_along(sketch)
-        self._unknowns = np.append(near, own.nodes_along(sketch))
-        size, values = ca.Function("cost", [ca.veccat(point, nodes)], [cost, own.quantities])(
+        own = Course(sheet, sheet.best, inputs, near, sketch, anchor)
+        sketches = [sketch, *(sheet.sketch(near, cell) for cell in others)]
+        self._courses = courses = [own] + [
+            Course(sheet, cell, inputs, near, its, None)
+            for cell, its in zip(others, sketches[1:], strict=True)
+        ]
+        self._step, self._limit = np.hstack([[one.step, one.limit] for one in courses])
+        nodes, signs, defects, watched = (
+            ca.veccat(*(getattr(one, name) for one in courses))
+            for name in ("nodes", "signs", "defects", "watched")
+        )
+        self._begin_along(near, sketches)
+        size, values = ca.Function("cost", [ca.veccat(point, nodes)], [own.cost, own.quantities])(
             self._unknowns
         )
         self._unit = max(abs(float(size)), 1e-12) / 100 if np.isfinite(float(size)) else 1.0
@@ -90,7 +105,7 @@ class Program:
         if self._soft.size:
             watched[self._soft.tolist()] -= self._moved(missed)
         nlp = {"x": ca.veccat(missed, point, nodes), "p": ca.veccat(signs, unit)}
-        nlp["f"] = cost / unit + PRICE * ca.sum1(ca.vec(missed))
+        nlp["f"] = own.cost / unit + PRICE * ca.sum1(ca.vec(missed))
         rates = slew.symbolic(inputs) if (slew := sheet.controls.slew) else ca.MX(0, 1)
         self._rates = np.zeros(rates.numel())
         nlp["g"] = ca.veccat(watched, ca.sum2(own.boldness), rates, defects)
@@ -98,8 +113,8 @@ class Program:
 
     def follow(self, point: Array, sketch: Sketch) -> bool:
         """Start the next solve from the path at `point`, with its signs. Are those other ones?"""
-        before, self._signs = self._signs, self._course.signs_along(sketch)
-        self._unknowns = np.append(point, self._course.nodes_along(sketch))
+        before, others = self._signs, (self._sheet.sketch(point, cell) for cell in self._others)
+        self._begin_along(point, [sketch, *others])
         return not np.array_equal(before, self._signs)
 
     @interruptible()
@@ -185,6 +200,11 @@ class Program:
 
     def start_from(self, plan: Plan) -> None:
         self._unknowns = plan.unknowns
+
+    def _begin_along(self, point: Array, sketches: list[Sketch]) -> None:
+        each = [*zip(self._courses, sketches, strict=True)]
+        self._signs = np.hstack([course.signs_along(its) for course, its in each])
+        self._unknowns = np.hstack([point, *(course.nodes_along(its) for course, its in each)])
 
     def _plan(
         self, solved: bool, unknowns: Array, cost: float, values: Array, prices: Array

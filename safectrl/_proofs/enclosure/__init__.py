@@ -227,10 +227,14 @@ class Enclosure:
         shares = area @ forced / errors[:, :n, None]
         # An error counts as a share of how far its state moves, so that a lag's own does not rule.
         weights = np.nan_to_num(errors[:, :n] / moves, posinf=0).clip(0, 1)
+        wide = np.zeros(p)
         if not weights.any():  # no bound: by how much of its own error each state feeds back
+            # That misses an axis which only widens a state's range, so its width counts too.
+            stated = np.vstack([one.ends for one in self.motion.coordinates.first_cells()])
+            wide = np.abs(self.cell.axes / np.ptp(stated, axis=0)[:, None]).max(axis=0, initial=0)
             own = turning.block(n, n)
             back = own.values * area[:, None, own.columns, own.rows]
             shares = (back @ np.eye(n)[own.columns]).swapaxes(1, 2)
             weights += 1
         shares = np.nan_to_num(shares, posinf=0).clip(0, 1) * weights[..., None] / weights.max()
-        return np.asarray(shares.max(axis=1).sum(axis=0))
+        return np.asarray(shares.max(axis=1).sum(axis=0) + wide)
