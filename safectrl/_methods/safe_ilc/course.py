@@ -15,6 +15,7 @@ from safectrl._task.goals import NO_GOALS
 
 NODES = np.array([1 / 3, 1.0])  # as shares of a piece
 SLOPES = np.array([[-2.0, 1.5, 0.5], [2.0, -4.5, 2.5]])  # there, from the start and the nodes
+MOST_VALUES = 30_000  # of the states, at the ends of all pieces
 FAINTEST = 1e-11  # of the largest move of a state, for one that the inputs have hardly reached
 
 
@@ -37,7 +38,7 @@ class Course:
     ) -> None:
         self._sheet, self._best, self._anchor = sheet, best, anchor
         self._motion = motion = sheet.motion(best.regime)
-        self._pieces = pieces = Pieces(motion, best, sheet.drive(near), sketch.mesh)
+        self._pieces = pieces = Pieces(motion, best, sheet.drive(near), _thinned(sketch))
         moves, sizes = np.ptp(sketch.values, axis=(0, 1)), np.abs(sketch.values).max(axis=(0, 1))
         self._scale = np.where(moves > 1e-6 * sizes, moves, np.maximum(sizes, 1.0))
         self._scale = np.maximum(self._scale, FAINTEST * moves.max())
@@ -143,3 +144,13 @@ class Course:
             place * len(task.limits) + limit,
             throughout & ~jumps,
         )
+
+
+def _thinned(sketch: Sketch) -> Array:
+    """Its mesh, with no more cuts within the phases than a large program can afford."""
+    whole = sketch.mesh % 1 == 0
+    room = max(MOST_VALUES // sketch.values.shape[2] - whole.sum(), 0)
+    share = min(room / max((~whole).sum(), 1), 1)
+    return np.asarray(
+        sketch.mesh[whole | (np.diff(np.floor(share * np.cumsum(~whole)), prepend=0) > 0)]
+    )

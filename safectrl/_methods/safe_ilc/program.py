@@ -19,8 +19,10 @@ from safectrl._core.ipopt import STAGED_IPOPT
 from safectrl._knowledge import Band
 from safectrl._knowledge.cells import Cell
 from safectrl._methods.safe_ilc.anchor import Anchor
+from safectrl._methods.safe_ilc.condensed import Answer, Condensed
 from safectrl._methods.safe_ilc.course import Course
 from safectrl._proofs.data_sheet import SheetCertificate
+from safectrl._proofs.enclosure.sets import MOST_FOR_GENERATORS
 from safectrl._proofs.enclosure.sketch import Sketch
 from safectrl._task.goals import NO_GOALS
 
@@ -110,6 +112,8 @@ class Program:
         self._rates = np.zeros(rates.numel())
         nlp["g"] = ca.veccat(watched, ca.sum2(own.boldness), rates, defects)
         self._solver = ca.nlpsol("plan", "ipopt", nlp, IPOPT)
+        many = nodes.shape[0] > 2 * MOST_FOR_GENERATORS and not anchor
+        self._condensed = Condensed(self._solver, *nodes.shape) if many else None
 
     def follow(self, point: Array, sketch: Sketch) -> bool:
         """Start the next solve from the path at `point`, with its signs. Are those other ones?"""
@@ -133,7 +137,7 @@ class Program:
             return replace(self.at(self._unknowns[: lower.size]), solved=False)
         free, none = np.full(count, np.inf), np.zeros(2 * self._soft.size)
         solve = partial(
-            self._solver,
+            self._answer,
             x0=np.append(none, self._unknowns),
             lbx=np.hstack([none, lower, -free]),
             ubx=np.hstack([none + np.inf, upper, free]),
@@ -141,16 +145,14 @@ class Program:
             ubg=np.hstack([high, reach**2, self._rates, np.zeros(count)]),
         )
         if not self._sized:  # the cost near a start that misses the goals may be next to nothing
-            found, self._sized = solve(p=np.append(self._signs, np.inf))["x"].full().ravel(), True
+            found, self._sized = solve(p=np.append(self._signs, np.inf)).unknowns, True
             found[: none.size] = 0
             size = self._solver.get_function("nlp_f")(found, np.append(self._signs, 100))
             self._unit = float(np.fmax(self._unit, abs(float(size))))
-        answer = solve(p=np.append(self._signs, self._unit))
-        unknowns, values, prices = (answer[name].full().ravel() for name in ("x", "g", "lam_g"))
+        solved, unknowns, cost, values, prices = solve(p=np.append(self._signs, self._unit))
         missed, unknowns = np.split(unknowns, [none.size])
         values[self._soft] += self._moved(missed.reshape(2, -1).T)
-        solved, cost = self._solver.stats()["success"], float(answer["f"]) - PRICE * missed.sum()
-        plan = self._plan(solved, unknowns, cost, values, prices)
+        plan = self._plan(solved, unknowns, cost - PRICE * missed.sum(), values, prices)
         return self.penalised(plan, plan.goals + self._inside)
 
     def penalised(self, plan: Plan, goals: Array) -> Plan:
@@ -205,6 +207,13 @@ class Program:
         each = [*zip(self._courses, sketches, strict=True)]
         self._signs = np.hstack([course.signs_along(its) for course, its in each])
         self._unknowns = np.hstack([point, *(course.nodes_along(its) for course, its in each)])
+
+    def _answer(self, **given: Array) -> Answer:
+        if self._condensed and self._condensed.fits and (found := self._condensed.solve(**given)):
+            return found
+        answer = self._solver(**given)
+        unknowns, values, prices = (answer[name].full().ravel() for name in ("x", "g", "lam_g"))
+        return Answer(self._solver.stats()["success"], unknowns, float(answer["f"]), values, prices)
 
     def _plan(
         self, solved: bool, unknowns: Array, cost: float, values: Array, prices: Array
