@@ -1,7 +1,9 @@
-"""Plants of any size whose mismatch is stated by slopes: a rod, masses in a chain, and tanks.
+"""Plants of any size, stated by slopes or by a data sheet: a rod, masses in a chain, and tanks.
 
 Each asks for more than its limits allow, so that they bind.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -101,3 +103,41 @@ def tanks(states, steps, *, pumps=1, limited=None):
         horizon=steps,
         safe_start=np.eye(pumps)[0],
     )
+
+
+def _from_sheet(plant, dynamics, parameters, sensors, **changes):
+    """The plant with uncertain constants in place of its slopes. Each is near the top of its range."""
+    return replace(
+        plant,
+        dynamics=dynamics,
+        parameters=parameters,
+        true_parameters={name: 0.1 * low + 0.9 * high for name, (low, high) in parameters.items()},
+        measured=sensors,
+        **{"disturbance": None, "mismatch": None, "substeps": 4} | changes,
+    )
+
+
+def rod_from_sheet(states, steps, *, speed=1.0, **changes):
+    """With three thermometers. At a `speed` of 30 its fastest mode settles 36 times in a step."""
+
+    def dynamics(x, u, conduction, loss, power):
+        rate = speed * conduction * np.diff(np.concatenate([x[:1], x, x[-1:]]), 2) - loss * x
+        return [rate[0] + speed**0.5 * power * u[0], *rate[1:]]
+
+    parameters = {"conduction": (0.25, 0.35), "loss": (0.005, 0.015), "power": (4.5, 5.5)}
+    sensors = ["T0", "T2", f"T{states // 2}"]
+    return _from_sheet(rod(states, steps), dynamics, parameters, sensors, **changes)
+
+
+def chain_from_sheet(states, steps, **changes):
+    """With encoders on three of the masses."""
+    count = states // 2
+
+    def dynamics(x, u, stiffness, drag, gain):
+        stretch = np.diff(np.concatenate([[0], x[:count], [0]]))
+        pull = np.diff(stiffness * stretch + 0.3 * stretch**3) - drag * x[count:]
+        return [*x[count:], pull[0] + gain * u[0], *pull[1:]]
+
+    parameters = {"stiffness": (3.6, 4.4), "drag": (0.4, 0.6), "gain": (3.6, 4.4)}
+    sensors, start = ["q0", "q1", f"q{count // 2}"], {"safe_start": [0.2]}
+    return _from_sheet(chain(states, steps), dynamics, parameters, sensors, **start | changes)

@@ -3,7 +3,7 @@
 from safectrl._core.endings import Figure
 from safectrl._driver.history import RolloutLog
 from safectrl._methods.base import Progress
-from safectrl._methods.fit.blame import Blame, Ranges, at_best_fit, logs_of
+from safectrl._methods.fit.blame import Blame, Ranges, at_best_fit, logs_of, too_large
 from safectrl._methods.fit.widening import Explanation, Fitter, likeliest
 from safectrl._proofs.data_sheet import SheetCertificate
 from safectrl._proofs.enclosure.motion import Drive
@@ -12,11 +12,17 @@ NO_ENTRY = (
     "A fit found no entry of the data sheet to widen. Check the equations, any slopes of the "
     "mismatch, initial_input, and the units and order of the sensors."
 )
+NOT_SOUGHT = (
+    "The plant is too large to find the entry to widen. Check the ranges, the noise, "
+    "mismatch.bounded and the equations."
+)
 MOVED = "{} has moved since the earlier logs: restate its range, or state how far it `varies`"
 
 
 def what_to_widen(sheet: SheetCertificate, log: RolloutLog) -> dict[str, Figure]:
     """The figures of an ending: the `remedy` in words, and the first entry of each explanation."""
+    if too_large(sheet):
+        return {"remedy": NOT_SOUGHT}
     logs, varies = _logs(sheet, log), sheet.system.varies.any()
     found = _explanations(sheet, logs[-1:] if varies else logs)
     if not found and not (varies or sheet.lessons):

@@ -21,6 +21,7 @@ from safectrl._proofs.enclosure import Bounds, Enclosure
 from safectrl._proofs.enclosure.motion import Drive, Motion
 from safectrl._proofs.enclosure.outline import outline
 from safectrl._proofs.enclosure.pair import Pair
+from safectrl._proofs.enclosure.size import check_size
 from safectrl._proofs.enclosure.sketch import Draughtsman, Sketch
 from safectrl._proofs.enclosure.unknown import Unknown, kept_within
 from safectrl._proofs.narrowing import LOOSE, cut_once, halves, narrow
@@ -57,6 +58,7 @@ class SheetCertificate:
         lessons: Sequence[Lesson] = (),
     ) -> None:
         assert system.sheet is not None
+        check_size(system, task.horizon)
         self.declared, task = len(task.rows), kept_within(system, task)
         self.system, self.task, self.controls, self.tolerances = system, task, controls, tolerances
         self.problem, self.knowledge, self.lessons = problem, knowledge, lessons

@@ -52,6 +52,8 @@ def narrow(
             for _ in range(2):  # the first time, its filter expects the cell's errors
                 points[cell.regime] = enclose(cell.at(cell.best), sketch, horizon)
                 sketch = points[cell.regime].sketch
+                if not points[cell.regime].defects.jumps.gain.any():
+                    break
         return enclosure.looseness(points[cell.regime]) > LOOSE
 
     while waiting and spent < effort:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,12 @@ from safectrl._proofs.enclosure.motion import Drive
 Ranges = Mapping[str, tuple[float, float]]
 LATEST = 3  # logs that are read: the trials have settled by then, and earlier ones add little
 SLACK = 0.1  # of the noise, for what the linearisation misses
+MOST_SLOPES = 200_000  # of the states by each other, in all steps
+
+
+def too_large(sheet: SheetCertificate) -> bool:
+    """Would the linear programs that name an entry take far longer than planning does?"""
+    return sheet.motion(sheet.best.regime).size ** 2 * sheet.task.horizon > MOST_SLOPES
 
 
 def logs_of(sheet: SheetCertificate, trajectories: Iterable[Trajectory | None]) -> list[Drive]:
@@ -48,16 +55,19 @@ class Blame:
     or by what the equations leave out, and one that they have not by its range."""
 
     def __init__(self, sheet: SheetCertificate, logs: list[Drive], point: Array) -> None:
-        self._sheet, self._logs = sheet, logs[-LATEST:]
-        self._equations, self._values = equations, values = at_best_fit(
-            sheet, sheet.learnt.ranges[0]
-        )
-        feedback = sheet.motion(sheet.best.regime).feedback
-        self.trial: Linear = equations.linearised(values, sheet.drive(point), feedback)
+        self._sheet, self._logs, self._point = sheet, logs[-LATEST:], point
+        self._equations, self._values = at_best_fit(sheet, sheet.learnt.ranges[0])
+
+    @cached_property
+    def trial(self) -> Linear:
+        drive, motion = self._sheet.drive(self._point), self._sheet.motion(self._sheet.best.regime)
+        return self._equations.linearised(self._values, drive, motion.feedback)
 
     def most(self, prices: Array) -> dict[str, Figure]:
         """The `entry` and its `share` of the margins at these `prices` (m,), if one has any. The
         `holder` says so in a sentence, or is empty."""
+        if too_large(self._sheet):
+            return {"holder": ""}
         equations, values, trial = self._equations, self._values, self.trial
         logs = [equations.linearised(values, log) for log in self._logs]
         if not all(one.finite for one in (*logs, trial)):

@@ -5,7 +5,7 @@ import numpy as np
 from safectrl._core.endings import Ending, Figure, Reason
 from safectrl._core.sample import Sample
 from safectrl._methods.base import Brief
-from safectrl._methods.fit.blame import Blame, logs_of
+from safectrl._methods.fit.blame import Blame, logs_of, too_large
 from safectrl._proofs.data_sheet import SheetCertificate
 
 UNSTABLE = 2.0  # powers of ten by which an error grows over a trial
@@ -28,6 +28,8 @@ def why_no_trial(brief: Brief, sheet: SheetCertificate, start: Sample) -> Ending
     path = row.sign * (blame.trial.quantities[..., row.limit] - row.bound)
     room = -float(path[:, row.step].max() if sheet.system.continuous else path[1, row.step])
     figures = blame.most(np.eye(1, band.rows.size, first)[0])
-    if "entry" not in figures or room <= ON_THE_LIMIT * np.ptp(path):
+    if too_large(sheet):
+        figures["holder"] = " It is for a range, the noise or mismatch.bounded."
+    if not figures["holder"] or room <= ON_THE_LIMIT * np.ptp(path):
         return Reason.START_ON_A_LIMIT(**where)
     return Reason.SHEET_TOO_WIDE(**where, **figures, room=room, margin=room + band.rows[first])

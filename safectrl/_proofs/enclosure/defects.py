@@ -121,11 +121,11 @@ class Defects:
         news = np.where(used.T[:, None], news, 0)  # even if it has no bound
         should = np.roll(self._ends, 1, axis=-1)
         should[..., firsts] = np.tensordot(shift, self.before[..., :-1], 1)
-        should[..., firsts] += np.einsum("kzs,sik->zik", jumps.gain[:-1], news)
+        should[..., firsts] += (jumps.gain[:-1] @ news.transpose(2, 0, 1)).transpose(1, 2, 0)
         should[:, 0, firsts] += jumps.push[:-1].T
         own = np.transpose([one.norm for one in self._states])
         sizes = own + np.roll(own, 1, axis=0) + np.abs(should).sum(axis=1).T
-        sizes[firsts] += np.einsum("kzs,sik->kz", np.abs(jumps.gain[:-1]), np.abs(news))
+        sizes[firsts] += np.einsum("kzs,sk->kz", np.abs(jumps.gain[:-1]), np.abs(news).sum(axis=1))
         return should - np.tensordot(AT_START, self.path, (0, 1)), ROUNDING * sizes
 
     def sizes(self) -> tuple[Array, Array, Array]:

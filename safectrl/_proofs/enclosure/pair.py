@@ -14,10 +14,8 @@ from safectrl._core.arrays import Array
 from safectrl._proofs.enclosure import PRECISION
 from safectrl._proofs.enclosure.forms import Range
 from safectrl._proofs.enclosure.motion import Drive, Motion, Part
+from safectrl._proofs.enclosure.size import PARTS
 from safectrl._system.data_sheet import Tolerances
-
-# The slopes' radius acts on the largest error in a piece, which compounds if pieces are long.
-PARTS = 4
 
 
 class Pair(Motion):

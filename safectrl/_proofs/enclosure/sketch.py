@@ -18,9 +18,12 @@ from safectrl._proofs.enclosure.forms import DEGREE, Terms
 from safectrl._proofs.enclosure.motion import Drive, Motion
 from safectrl._proofs.enclosure.pieces import Pieces, coarsest
 from safectrl._proofs.enclosure.radau import FROM_NODES, NODES, SLOPES, TO_NODES, Radau
+from safectrl._proofs.enclosure.size import FINEST, most_pieces
 from safectrl._proofs.enclosure.sparse import Sparse
 
 MOST_FOR_SQUARES = 12  # parameters, beyond which the terms of second order cost more than cells
+MOST_TERMS = 8 * 10**6  # of all the polynomials, likewise
+STRAIGHT = 1e-8  # of a state, if it varies less over a cell: its terms of second order are rounding
 NEWTON_STEPS, SETTLED = 12, 1e-5  # the last step, as a share of each state's range
 SETBACKS = 20  # by which the windows that fail may outnumber those that converge
 REFINEMENTS, MOST_PARTS, MOST_PIECES = 8, 4, 64  # the last for each step, on average
@@ -96,9 +99,12 @@ class Draughtsman:
         """The defects over the whole cell. A `sketch` of the same trial saves time."""
         p, coarse = self._cell.centre.size, coarsest(self._motion, len(self._drive.inputs))
         sketch = self._settled(sketch.part(sketch.mesh < len(coarse))) if sketch else self.afresh()
-        terms = Terms(p, 1 + (p <= MOST_FOR_SQUARES))
         values = np.concatenate([sketch.values[..., None], self._solve(*self._by_axes)], axis=-1)
-        if terms.order > 1:
+        terms, sizes = Terms(p, 2), np.abs(values).max(axis=(0, 1))
+        straight = (sizes[:, 1:] <= STRAIGHT * sizes[:, :1]).all()
+        if straight or p > MOST_FOR_SQUARES or sketch.values.size * terms.count > MOST_TERMS:
+            terms = Terms(p, 1)
+        else:
             values = np.pad(values, [(0, 0)] * 3 + [(0, terms.count - 1 - p)])
             defects = self._defects(values, sketch.signs, terms)
             flow = np.einsum("at,ztin->nazi", TO_NODES[1:], defects.flow[0], optimize=True)
@@ -108,6 +114,7 @@ class Draughtsman:
     def afresh(self) -> Sketch:
         """From a plant at rest, on a mesh that is refined until the centre's defect is small."""
         motion, most = self._motion, MOST_PIECES * len(self._drive.inputs)
+        most = min(most, int(FINEST * most_pieces(motion.size, self._cell.centre.size)))
         mesh = coarsest(motion, len(self._drive.inputs))
         mesh = np.add.outer(mesh, np.arange(motion.parts) / motion.parts).ravel()
         values = np.tile(self._first, (len(mesh), DEGREE + 1, 1))
