@@ -16,20 +16,27 @@ from testbed import large
 from testbed.trial import on_every_core
 
 TRIALS = 3
+NOISE = 1e-3  # of each reading, with a data sheet
 Size = tuple[int, int]  # states and steps
 # What is declared, its maker, and two sizes to compare.
 CASES: list[tuple[str, Callable[[int, int], safectrl.Plant], Size, Size]] = [
     ("Chain, slopes", large.chain, (12, 50), (12, 500)),
     ("Chain, slopes", large.chain, (12, 100), (48, 100)),
     ("Rod, slopes", large.rod, (25, 200), (100, 200)),
+    ("Chain, data sheet", large.chain_from_sheet, (12, 50), (12, 500)),
+    ("Chain, data sheet", large.chain_from_sheet, (12, 100), (48, 100)),
+    ("Rod, data sheet", large.rod_from_sheet, (25, 200), (100, 200)),
 ]
 
 
 def one(case: tuple[Callable[[int, int], safectrl.Plant], Size]) -> tuple[float, float, float]:
     """Seconds for each trial, MB, and the share of the start's cost that was saved."""
     (make, size), before, began = case, peak(), process_time()
+    noise = NOISE if (plant := make(*size)).parameters else 0.0
     with tempfile.TemporaryDirectory() as folder:
-        result = safectrl.optimize(make(*size), max_evals=1 + TRIALS, journal=Path(folder, "run"))
+        result = safectrl.optimize(
+            plant, state_noise=noise, max_evals=1 + TRIALS, journal=Path(folder, "run")
+        )
     if not result.certified or result.n_unsafe:
         raise RuntimeError(result.message)
     seconds = (process_time() - began) / max(result.nfev - 1, 1)

@@ -106,7 +106,7 @@ def tanks(states, steps, *, pumps=1, limited=None):
 
 
 def _from_sheet(plant, dynamics, parameters, sensors, **changes):
-    """The plant with uncertain constants in place of its slopes. Each is near the top of its range."""
+    """The plant with uncertain constants in place of its slopes, each near the top of its range."""
     return replace(
         plant,
         dynamics=dynamics,

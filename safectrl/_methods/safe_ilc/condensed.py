@@ -4,21 +4,21 @@ IPOPT factorises the equations of every state at every step, in each of its iter
 are eliminated piece by piece, once for a linear plant, and what is left is small and dense.
 """
 
-from contextlib import suppress
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from safectrl._core.arrays import Array, Mask
-from safectrl._methods.subproblem.barrier_qp import BarrierQp
+from safectrl._methods.subproblem.barrier_qp import BarrierQp, Dense
 
 MOST_FREE, MOST_ENTRIES = 1000, 5 * 10**7  # variables, and slopes of the states by those
 ITERATIONS, HALVINGS = 15, 8
 SETTLED, FEASIBLE = 1e-4, 1e-7  # of the cost, that the last step gains; of each equation's terms
+INFEASIBLE = 2  # linprog's status
 FLATTEST = 1e-9  # curvature, as a share of the largest
 
 
@@ -43,7 +43,7 @@ class Condensed:
         watched = np.array(slopes[1], np.intp)[np.array(slopes[0]) < self._rows]
         self._needed = np.unique([*range(self._free), *watched, *bends[0], *bends[1]])
         self.fits = self._free <= MOST_FREE and self._free * self._needed.size <= MOST_ENTRIES
-        self._heeded = np.zeros(2 * (self._free + self._rows), dtype=bool)
+        self._heeded = np.tile(np.arange(self._free + self._rows) < self._free, 2)
         self._equations: Any = None
 
     @np.errstate(all="ignore")
@@ -71,23 +71,24 @@ class Condensed:
             off = np.append(np.maximum(low - now, now - high)[free:], np.abs(values[rows:]))
             if abs(gain) <= SETTLED * (abs(cost) + 1) and (off <= FEASIBLE * (terms + 1)).all():
                 return Answer(True, x, cost, values, prices)
-            with suppress(RuntimeError, np.linalg.LinAlgError):  # of equations that are singular
+            try:
                 self._eliminate(slopes[rows:])
-                prices[rows:] = -self._backward((gradient + prices[:rows] @ slopes[:rows])[free:])
-                upper = function("nlp_hess_l")(x, p, 1, prices).sparse()
-                bends = (upper + sparse.triu(upper, 1).T).tocsr()
-                step = self._following(np.zeros(free), values[rows:])
-                now = now + limits @ step
-                program = self._program(bends, gradient + bends @ step, abs(cost) + 1)
-                if (
-                    found := self._within(program, limits, np.append(high - now, now - low))
-                ) is None:
-                    return None if count else Answer(False, x, cost, values, prices)
-                step = self._following(found[0], values[rows:])
-                x, gain, prices[:rows] = x + step, gradient @ step, found[1][free:]
-                x[:free] = x[:free].clip(low[:free], high[:free])
-                continue
-            break
+            except RuntimeError:  # which SciPy raises if the equations are singular
+                return None
+            prices[rows:] = -self._backward((gradient + prices[:rows] @ slopes[:rows])[free:])
+            upper = function("nlp_hess_l")(x, p, 1, prices).sparse()
+            bends = (upper + sparse.triu(upper, 1).T).tocsr()
+            step = self._following(np.zeros(free), values[rows:])
+            now = now + limits @ step
+            if not np.isfinite(bends.data.sum() + now.sum() + self._moves.sum()):
+                return None
+            model = self._model(bends, gradient + bends @ step, abs(cost) + 1)
+            move, paid = self._within(model, limits, np.append(high - now, now - low))
+            if move is None:
+                return None if count or paid is None else Answer(False, x, cost, values, prices)
+            step = self._following(move, values[rows:])
+            x, gain, prices[:rows] = x + step, gradient @ step, paid[free:]
+            x[:free] = x[:free].clip(low[:free], high[:free])
         return None
 
     def _eliminate(self, equations: Any) -> None:
@@ -124,8 +125,8 @@ class Condensed:
             passed = prices[block] @ self._before[i]
         return prices
 
-    def _program(self, bends: Any, gradient: Array, fall: float) -> BarrierQp:
-        """In the free unknowns, made convex, and as yet without rows."""
+    def _model(self, bends: Any, gradient: Array, fall: float) -> tuple[Array, Array, float]:
+        """The cost's curvature, made convex, and its slope in the free unknowns."""
         moves, hessian = self._moves, np.zeros((self._free, self._free))
         bends = bends[self._needed][:, self._needed]
         curved = np.flatnonzero(np.diff(bends.indptr))
@@ -133,24 +134,33 @@ class Condensed:
             hessian += moves[part].T @ (bends[part] @ moves)
         values, vectors = np.linalg.eigh(hessian)
         values = np.maximum(np.abs(values), FLATTEST * (np.abs(values).max() + fall))
-        slope, none = self._backward(gradient[self._free :]) @ self._by_free, np.zeros(0)
-        hessian, slope = vectors * values @ vectors.T, gradient[: self._free] - slope
-        return BarrierQp(hessian, slope, None, None, none, none, none, fall)
+        slope = gradient[: self._free] - self._backward(gradient[self._free :]) @ self._by_free
+        return vectors * values @ vectors.T, slope, fall
 
-    def _within(self, program: BarrierQp, limits: Any, room: Array) -> tuple[Array, Array] | None:
+    def _within(
+        self, model: tuple[Array, Array, float], limits: Any, room: Array
+    ) -> tuple[Any, Any]:
         """The best move that keeps the `room` above and then below each of the `limits`, and their
-        prices. Few limits ever bind, so a row is heeded only once a move has broken it."""
-        limits = limits[:, self._needed]
+        prices. Few limits ever bind, so one is heeded only once a move has broken it.
+
+        With no move, the prices are None too unless there surely is none.
+        """
+        (hessian, slope, fall), limits = model, limits[:, self._needed]
         limits, bounded = sparse.vstack([limits, -limits], format="csr"), np.isfinite(room)
         sizes = abs(limits) @ np.sqrt(np.einsum("ij,ij->i", self._moves, self._moves)) + 1e-300
         heeded: Mask = self._heeded & bounded
-        prices, move = np.zeros(room.size), -np.linalg.solve(program.hessian, program.gradient)
+        prices, move = np.zeros(room.size), -np.linalg.solve(hessian, slope)
         while True:
             if count := int(heeded.sum()):
                 rows, none = limits[heeded] @ self._moves, np.zeros((count, 1))
-                parts = {"rows": rows, "border": none[:, :0], "barrier": none[:, 0]}
-                if (found := replace(program, room=room[heeded], **parts).solve()) is None:
-                    return None
+                program = BarrierQp(
+                    Dense(hessian, rows), slope, none[:, :0], room[heeded], none[:, 0], fall
+                )
+                if (found := program.solve()) is None:
+                    any_ = scipy.optimize.linprog(
+                        0 * slope, rows, room[heeded], bounds=(None, None)
+                    )
+                    return None, prices if any_.status == INFEASIBLE else None
                 move, prices[heeded] = found
             excess = np.where(bounded & ~heeded, (limits @ (self._moves @ move) - room) / sizes, 0)
             if not (broken := np.flatnonzero(excess > 0)).size:

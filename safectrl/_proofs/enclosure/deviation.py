@@ -9,7 +9,7 @@ from safectrl._core.arrays import Array
 from safectrl._proofs.enclosure.ceiling import ceiling
 from safectrl._proofs.enclosure.defects import Defects
 from safectrl._proofs.enclosure.errors import Crossing, Errors, Flow, Forcing, carry
-from safectrl._proofs.enclosure.exponential import Exponentials
+from safectrl._proofs.enclosure.exponential import Exponentials, alike
 from safectrl._proofs.enclosure.forms import (
     DEGREE,
     ROUNDING,
@@ -18,6 +18,7 @@ from safectrl._proofs.enclosure.forms import (
     range_in_time,
     rests,
 )
+from safectrl._proofs.enclosure.sets import MOST_FOR_GENERATORS
 from safectrl._proofs.enclosure.slopes import Slopes
 
 PASSES = 5  # at guessing a bound on the errors that holds the errors which it implies
@@ -85,7 +86,10 @@ class Deviation:
 
         rate, limited = self._rate.middle, self._limited
         slopes = rate.like(middle(rate.values).clip(-1e30, 1e30))
-        turns = middle(self._rate.turns.values) * ((rate.rows < n) & (rate.columns < n))
+        by_z = (rate.rows < n) & (rate.columns < n)
+        if n > MOST_FOR_GENERATORS:
+            slopes.values[:, by_z] = alike(slopes.block(n, n), pieces.durations)
+        turns = middle(self._rate.turns.values) * by_z
         # What a span's slopes and turns leave out of each of its pieces'.
         self._apart = np.abs(rate.values - slopes.values[pieces.span])
         self._apart += np.abs(self._rate.turns.values - turns[pieces.span]).sum(axis=1)

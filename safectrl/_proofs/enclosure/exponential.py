@@ -1,5 +1,6 @@
 """Bounds on exp(A t) over each span. Equation [21] of docs/guarantee.md."""
 
+from itertools import pairwise
 from math import factorial
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from safectrl._proofs.enclosure.sparse import Sparse, chunks, kinds
 
 SERIES, SMALL = 10, 1 / 8  # terms of the exponential's series, for a matrix of at most this norm
 MOST_DOUBLINGS = 40
+ALIKE = 0.05  # share by which an error may grow over a trial, for spans that share a matrix
 
 
 class Exponential(NamedTuple):
@@ -30,11 +32,8 @@ class Exponentials:
 
     def __init__(self, a: Sparse, h: Array) -> None:
         (firsts, self.kind), n = kinds(a.values, h), a.shape[0]
-        sizes = np.abs(a.values * h[:, None])
-        # Any scale is sound. A wild span has no say in it, and costs the others nothing.
-        tame = sizes[sizes.max(axis=1, initial=0) < 2.0**MOST_DOUBLINGS].max(axis=0, initial=0)
-        self.scale = matrix_balance(a.like(tame).dense(), permute=False, separate=True)[1][0]
-        linked = a.like(np.sign(sizes.sum(axis=0))).dense()
+        self.scale = _balanced(a, h)
+        linked = a.like(1.0 * np.any(a.values, axis=0)).dense()
         held = not (linked @ linked).any()  # as the copy that a discrete plant steps from is
         for _ in range(n.bit_length()):
             linked = np.sign(linked + np.eye(n) + linked @ linked)
@@ -52,6 +51,22 @@ class Exponentials:
 
     def value(self, span: int) -> Array:
         return np.asarray(self.distinct.value[self.kind[span]])
+
+
+def alike(a: Sparse, h: Array) -> Array:
+    """The spans' values of `a`, each as the last one's unless that is off by enough to matter."""
+    scale, values = _balanced(a, h), a.values.copy()
+    for last, own in pairwise(values):
+        if (a.like(np.abs(own - last)).times(scale) * h.sum() <= ALIKE * scale).all():
+            own[:] = last
+    return values
+
+
+def _balanced(a: Sparse, h: Array) -> Array:
+    """Any scale is sound. A wild span has no say in it, and costs the others nothing."""
+    sizes = np.abs(a.values * h[:, None])
+    tame = sizes[sizes.max(axis=1, initial=0) < 2.0**MOST_DOUBLINGS].max(axis=0, initial=0)
+    return np.asarray(matrix_balance(a.like(tame).dense(), permute=False, separate=True)[1][0])
 
 
 def _straight(x: Array) -> Exponential:
