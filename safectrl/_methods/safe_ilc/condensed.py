@@ -4,7 +4,7 @@ IPOPT factorises the equations of every state at every step, in each of its iter
 are eliminated piece by piece, once for a linear plant, and what is left is small and dense.
 """
 
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,12 +31,12 @@ class Answer(NamedTuple):
 
 
 class Condensed:
-    """For the program of an IPOPT `solver`. Its last unknowns and its last constraints are `count`
-    blocks of this `width`, in which no equation has an unknown of a later block."""
+    """For the program of an IPOPT `solver`. Its last unknowns and its last constraints are blocks
+    of these `widths`. An equation has the unknowns of no block but its own and the one before."""
 
-    def __init__(self, solver: Any, width: int, count: int) -> None:
-        self._solver, self._size = solver, width * count
-        self._blocks = [slice(*ends) for ends in pairwise(range(0, self._size + 1, width))]
+    def __init__(self, solver: Any, widths: list[int]) -> None:
+        self._solver, self._size = solver, sum(widths)
+        self._blocks = [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
         self._free, self._rows = (solver.numel_in(one) - self._size for one in ("x0", "lbg"))
         slopes = solver.get_function("nlp_jac_g").sparsity_out(1).get_triplet()
         bends = solver.get_function("nlp_hess_l").sparsity_out(0).get_triplet()

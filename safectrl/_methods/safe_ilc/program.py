@@ -112,8 +112,9 @@ class Program:
         self._rates = np.zeros(rates.numel())
         nlp["g"] = ca.veccat(watched, ca.sum2(own.boldness), rates, defects)
         self._solver = ca.nlpsol("plan", "ipopt", nlp, IPOPT)
-        many = nodes.shape[0] > 2 * MOST_FOR_GENERATORS and not anchor
-        self._condensed = Condensed(self._solver, *nodes.shape) if many else None
+        widths = [one.nodes.shape[0] for one in courses for _ in range(one.nodes.shape[1])]
+        many = widths[0] > 2 * MOST_FOR_GENERATORS and not anchor
+        self._condensed = Condensed(self._solver, widths) if many else None
 
     def follow(self, point: Array, sketch: Sketch) -> bool:
         """Start the next solve from the path at `point`, with its signs. Are those other ones?"""
