@@ -416,6 +416,8 @@ class Search:
             target = second_opinion(*task, target, goal)
         if learner.blind:
             learner.expect(target.path.deviations)
+        elif self.proof:  # an entry that has barely moved so far must not hold back all the others
+            learner.expect(target.path.deviations / PROVED_REACH)
         self.aim, progress = target.aim, self.brief.progress
         progress.multipliers = target.multipliers[: sample.constraints.size]
         slope = self.programs.gradient(here, target.multipliers)

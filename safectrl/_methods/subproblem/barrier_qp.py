@@ -16,7 +16,9 @@ from safectrl._core.arrays import Array, ratio
 MAX_ITERATIONS = 80
 ACCURACY = 1e-4  # of the objective, as a share of how far it falls
 FEASIBLE = 1e-7  # share of the first residuals that may be left
-FIRST_MOVE = 0.01  # of the unknowns, for which the first iterate has slack
+# Of z and of y, for which the first iterate has slack. Each y is in thousands of rows, which jam
+# if they begin much tighter than they end.
+FIRST_MOVE, FIRST_BORDER = 0.01, 0.3
 TO_BOUNDARY, SHORT = 0.99, 0.1  # shares of a step
 
 
@@ -74,8 +76,9 @@ class BarrierQp:
     def solve(self) -> tuple[Array, Array] | None:
         """z and each row's multiplier, by Mehrotra's method. None if there is no solution."""
         z, y = np.zeros(self.gradient.size), np.zeros(self.border.shape[1])
-        moves = self.matrices.norms / np.sqrt(z.size) + np.abs(self.border).sum(axis=1)
-        slack = np.maximum(self.room, FIRST_MOVE * moves + np.finfo(float).tiny ** 0.25)
+        moves = FIRST_MOVE * self.matrices.norms / np.sqrt(z.size)
+        moves += FIRST_BORDER * np.abs(self.border).sum(axis=1)
+        slack = np.maximum(self.room, moves + np.finfo(float).tiny ** 0.25)
         multipliers = (self.barrier + self.fall / np.sqrt(slack.size)) / slack
         left = 1.0
         for _ in range(MAX_ITERATIONS):
