@@ -113,10 +113,9 @@ class RolloutLog:
 
     def goals(self) -> list[Goal]:
         """How the best rollout stands to each."""
-        shown = self.sample(self._believed.asked).goals if self._leaders else None
-        return (
-            self.problem.goals.outcomes(shown) if self.problem.goals and shown is not None else []
-        )
+        goals = self.problem.goals
+        shown = self.sample(self._believed.asked).goals if goals and self._leaders else None
+        return goals.outcomes(shown) if goals and shown is not None else []
 
     @property
     def _believed(self) -> _Leader:
@@ -289,11 +288,8 @@ class RolloutLog:
         if new.reading.errors is not None and self.problem.is_start(new.asked):
             safe = (new.sample.constraints <= new.sample.noise).all()  # by assumption
         for leaders, fit in (self._leaders, safe), (self._footholds, roomy):
-            if (
-                fit
-                and (not leaders or self._beats(new, leaders[-1]))
-                and self.grid.holds(new.asked)
-            ):
+            better = not leaders or self._beats(new, leaders[-1])
+            if fit and better and self.grid.holds(new.asked):
                 leaders.append(new)
 
     def _beats(self, new: _Leader, old: _Leader) -> bool:

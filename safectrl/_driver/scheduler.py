@@ -110,7 +110,8 @@ class Scheduler:
             if later := aim.after(goals, samples := [*log.safe_samples()]):
                 log.knowledge.aim = later
                 return self._restart()
-            ending = Reason.STALLED() if aim.answer(samples).shortfall else ending
+            if ending.status is Status.CONVERGED and aim.answer(samples).shortfall:
+                ending = Reason.STALLED()  # an earlier trial may meet them, but is no optimum
         if ending.status is Status.NOISE_FLOOR and self._can_repeat_more():
             return self._restart(repeats=MORE_REPEATS)
         return self.end(self._for_the_goals(ending))
@@ -396,13 +397,11 @@ class Scheduler:
         missed = [goal for goal in self._log.goals() if not goal.met]
         if not missed or ending.status not in SETTLED:
             return ending
-        goal, own = (
-            missed[0],
-            ending.status is Status.PRECISION_LIMIT and ending.reason is not Reason.STALLED,
-        )
+        goal = missed[0]
         figures: dict[str, Figure] = {"by": goal.miss, "margin": goal.margin, "unit": goal.unit}
         why = "".join(f" And {one.label} {one.verdict}." for one in missed[1:])
-        why += f" {ending.message}" if own else ""
+        if ending.status is Status.PRECISION_LIMIT and ending.reason is not Reason.STALLED:
+            why += f" {ending.message}"
         return Reason.GOAL_MISSED(goal=goal.label, verdict=goal.verdict, why=why, **figures)
 
     def _bad_start(self, what: str) -> ValueError:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -24,7 +25,8 @@ def goal_gauge(plant: Plant, sensors: Sensors, tolerances: Tolerances | None) ->
     goals = task.goals
     assert goals is not None
     rows, quantities = goals.rows, Stepwise(model.quantities)
-    effects = NoiseEffects(replace(model, rows=rows), sensors)
+    effects = partial(NoiseEffects, replace(model, rows=rows))
+    usual = effects(sensors)
     gauges = Gauges(plant, tolerances) if tolerances and system_of(plant).sheet else None
 
     def gauge(log: Trajectory | None) -> Array:
@@ -34,12 +36,11 @@ def goal_gauge(plant: Plant, sensors: Sensors, tolerances: Tolerances | None) ->
             values, errors = gauges.quantities_at_steps(log)
             errors[0, :, task.terms.throughout] = np.inf
             return np.vstack([goals.values(values, values), errors[:, rows.step, rows.limit]])
-        values, own = quantities(log.states[1:], log.inputs)[0][..., 0], effects
-        if log.timing is not None:
-            own = NoiseEffects(
-                replace(model, rows=rows), replace(sensors, noise=sensors.noise + log.timing)
-            )
-        of_states = own.of(log)
+        values = quantities(log.states[1:], log.inputs)[0][..., 0]
+        noise = sensors.noise + log.timing_error
+        of_states = (usual if log.timing is None else effects(replace(sensors, noise=noise))).of(
+            log
+        )
         assert of_states is not None
         return np.vstack([goals.values(values, values), of_states[:, 1:]])
 

@@ -113,9 +113,8 @@ class Planner:
 
     def propose(self) -> Proposal:
         program, here, free = self._without_margins()
-        here = program.penalised(
-            here, here.goals if self._best.goals is None else self._best.goals[1]
-        )
+        about, most = [here.goals] * 2 if self._best.goals is None else self._best.goals
+        here = program.penalised(here, about if (about > 0).any() else most)
         rounds = self._with_slopes if free.boldness > FAINT else self._with_margins
         plan, margins, proved = rounds(program, here, free)
         if not proved and (shorter := self._shortened(program, plan)):
