@@ -6,6 +6,7 @@ from time import perf_counter
 
 NAMES = (
     "data_sheets",
+    "transfer",
     "random_sheets",
     "linear",
     "paper",

@@ -4,6 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, wait
+from contextlib import closing
 from dataclasses import replace
 from itertools import islice
 from statistics import median
@@ -48,8 +49,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def main(args: Namespace, output: Output) -> bool:
     count = as_count(args.draws, "--draws")
     with arguments.load_setup(args) as setup:
-        plant, sheet = setup.plant, setup.sheet
-        if plant is None or sheet is None:
+        if (plant := setup.plant) is None or setup.sheet is None:
             raise ValueError(
                 f"{args.env} has no data sheet to draw a truth from. Declare a Plant with ranges "
                 "in `parameters`, `lag` or `delay`, or try it as it is with `safectrl run`."
@@ -58,8 +58,9 @@ def main(args: Namespace, output: Output) -> bool:
         settings = arguments.search_settings(args, setup, options=options)
         if settings.x0 is None:
             settings = replace(settings, x0=setup.safe_start())
-    open_trials(plant, settings).experiment.close()  # which refuses bad flags before a worker does
-    drawn, done = [*islice(draws(sheet, args.seed), count)], dict[int, Campaign]()
+    with closing(open_trials(plant, settings).experiment) as experiment:  # it refuses bad flags
+        assert experiment.sheet is not None
+    drawn, done = [*islice(draws(experiment.sheet, args.seed), count)], dict[int, Campaign]()
     with executor(args.workers, args.scheduler) as pool:
         for draw, campaign in _campaigns(pool, plant, settings, drawn):
             done[draw.number] = campaign

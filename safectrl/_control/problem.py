@@ -158,7 +158,7 @@ class ControlProblem:
         if self.method == ILC and setup.plant is not None and setup.sheet is None:
             check_plant_size(model_of(setup.plant), setup.horizon, self.mismatch is not None)
         setup.check_substeps()
-        made = variables_over(over, setup, self._first_inputs)
+        made = variables_over(over, setup, self.first_inputs)
         return made.within_the_rates(self.setup, self._given.resolution)
 
     @cached_property
@@ -400,7 +400,7 @@ class ControlProblem:
     def _within_the_rates(self, start: Array) -> Array:
         return slew.checked(start) if (slew := self.setup.slew) else start
 
-    def _first_inputs(self) -> Array:
+    def first_inputs(self) -> Array:
         slew, inputs = self.setup.slew, self._origin
         return slew.eased(inputs) if slew and self.method != ILC else inputs
 

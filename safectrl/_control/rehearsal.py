@@ -23,10 +23,13 @@ from safectrl._core.result import Status
 from safectrl._driver.experiment import Experiment
 from safectrl._driver.scheduler import InfeasibleStart
 from safectrl._methods.fit.blame import Blame, logs_of
-from safectrl._plants.declaration import Plant, rollout_of, task_of, with_goals_as_limits
+from safectrl._plants.declaration import Plant, rollout_of, system_of, task_of, with_goals_as_limits
 from safectrl._plants.simulator import PlantEnv
+from safectrl._proofs.data_sheet import SheetCertificate
+from safectrl._proofs.polytope import Polytope
 from safectrl._rigs.setup import Setup
-from safectrl._system.data_sheet import DataSheet, Tolerances
+from safectrl._system.data_sheet import Tolerances
+from safectrl._system.system import System
 from safectrl._task.settings import ControlSettings
 
 ENOUGH = 0.99  # of the gap from the start's cost to the true optimum
@@ -74,11 +77,15 @@ class Campaign:
     held: float = 0.0
 
 
-def draws(sheet: DataSheet, seed: int) -> Iterator[Draw]:
-    """Two opposite corners of the ranges and two points within, in turn. No corner comes twice."""
-    random, (low, high) = np.random.default_rng(seed), sheet.ranges
+def draws(sheet: SheetCertificate, seed: int) -> Iterator[Draw]:
+    """Two opposite corners of the ranges and two points within, in turn. No corner comes twice.
+
+    After earlier runs, the draws come from a cell that those left, in its own axes.
+    """
+    assert sheet.system.sheet is not None
+    random, (low, high) = np.random.default_rng(seed), sheet.system.sheet.ranges
     corners, seen = 2 ** int((low < high).sum()), set[tuple[float, ...]]()
-    upper = np.zeros(low.size, dtype=bool)
+    upper, own = np.zeros(low.size, dtype=bool), sheet.coordinates
     for number, noise in enumerate(cycle(Noise)):
         if number % 4 < 2 and len(seen) < corners:
             upper = ~upper if number % 2 else random.random(low.size) < 0.5
@@ -87,7 +94,11 @@ def draws(sheet: DataSheet, seed: int) -> Iterator[Draw]:
             seen.add(tuple(values))
         else:
             values = random.uniform(low, high)
-        yield Draw(number, dict(zip(sheet.names, values.tolist(), strict=True)), noise)
+        if sheet.lessons:
+            side = 2 * ratio(values - low, high - low, 0.0)[own.uncertain] - 1
+            cell = sheet.cells[random.integers(len(sheet.cells))]
+            values = own.values(Polytope(cell).nearest(AT_THE_BOUND * side)).clip(low, high)
+        yield Draw(number, dict(zip(own.sheet.names, values.tolist(), strict=True)), noise)
 
 
 class DrawnRig:
@@ -144,14 +155,21 @@ def open_trials(plant: Plant, settings: ControlSettings) -> Trials:
 
 def rehearse(plant: Plant, settings: ControlSettings, draw: Draw) -> Campaign:
     trials = open_trials(plant, settings)
-    assert trials.problem.tolerances is not None
-    rig = DrawnRig(plant, draw, trials.problem.tolerances, settings.seed)
+    tolerances = trials.problem.tolerances
+    assert tolerances is not None
+    rig, other = DrawnRig(plant, draw, tolerances, settings.seed), None
+    if system_of(plant).varies.any():  # every second log is of a rig that has moved that far
+        other = DrawnRig(plant, _moved(system_of(plant), draw), tolerances, settings.seed)
     with closing(trials.experiment), suppress(InfeasibleStart):
         while asked := trials.ask():
             trial = asked[0]
             announce(f"Draw {draw.number + 1}, trial {trial.id}")
             readings = rig.run(trial.inputs)
-            if rig.broken[0]:  # even if no sensor shows it: all that follows would rest on it
+            if other and trial.id % 2:
+                readings = other.run(trial.inputs)
+                rig.broken[-1] = rig.broken[-1] or other.broken[-1]
+            # Even if no sensor shows it: all that follows would rest on the start.
+            if rig.broken[0] and not trials.problem.planned:
                 message = f"The start is not safe: it breaks {rig.broken[0]}."
                 verdict = False, rig.broken[0], Status.VIOLATION, message
                 return Campaign(draw.parameters, draw.noise, 1, None, None, *verdict)
@@ -168,12 +186,22 @@ def most_gained_by(campaigns: Sequence[Campaign]) -> str | None:
     return max(losses, key=losses.__getitem__, default=None)
 
 
+def _moved(system: System, draw: Draw) -> Draw:
+    """By all that `varies` allows, towards the middle of each range."""
+    assert system.sheet is not None
+    values, ranges = np.array([*draw.parameters.values()]), system.sheet.ranges
+    values += AT_THE_BOUND * np.where(values < ranges.mean(axis=0), system.varies, -system.varies)
+    moved = dict(zip(draw.parameters, values.clip(*ranges).tolist(), strict=True))
+    return replace(draw, parameters=moved)
+
+
 def _judged(draw: Draw, rig: DrawnRig, trials: Trials) -> Campaign:
     ending = trials.experiment.ending
     assert ending is not None
     if ending.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
-    shares = _shares_of_the_gap(rig)
+    still = trials.problem.first_inputs() if trials.problem.planned else None
+    shares = _shares_of_the_gap(rig, still)
     blame = _blame(trials.experiment, ending)
     return Campaign(
         draw.parameters,
@@ -200,14 +228,21 @@ def _blame(experiment: Experiment, ending: Ending) -> dict[str, Figure]:
     return Blame(sheet, logs, result.x).most(result.multipliers)
 
 
-def _shares_of_the_gap(rig: DrawnRig) -> list[float]:
+def _shares_of_the_gap(rig: DrawnRig, still: Array | None) -> list[float]:
     """That each trial closed, and 0 for one that does not count. None is known unless IPOPT
-    converges. Goals may cost more than the start, and a share is then of the gap's size."""
+    converges. Goals may cost more than the start, and a share is then of the gap's size.
+
+    With no safe start, the gap begins at the inputs that hold `still`, if those keep the limits.
+    """
     if not rig.costs or not (optimum := reference(rig.plant)).success:
         return []
     costs = np.where(rig.counts, rig.costs, np.inf)
     least = min(optimum.fun, *costs)  # IPOPT's optimum is only a local one
-    left = ratio(costs - least, abs(rig.costs[0] - least), 0.0)
+    first = rig.costs[0]
+    if still is not None:
+        *_, cost, values = rollout_of(rig.plant).simulate(lambda k, _: still[k])
+        first = max(first, cost) if (values <= 0).all() else first
+    left = ratio(costs - least, abs(first - least), 0.0)
     return list(np.where(rig.counts, 1 - left, 0.0).tolist())
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
@@ -80,9 +79,11 @@ class Audit:
     ) -> list[int]:
         """Open a rollout for each of these `rows` of a batch, and give their ids. If they are
         `stored` already, the record says whether they were proved."""
-        prove: Any = None
-        if origin is not None or (self.sheet and self.log.problem.planned):
-            prove = cache(partial(self.certificate.prove, origin, self.log.problem.project(points)))
+        prove, problem = None, self.log.problem
+        if origin is not None:
+            prove = cache(partial(self.certificate.prove, origin, problem.project(points)))
+        elif self.sheet and problem.planned:
+            prove = cache(partial(self.sheet.prove, None, problem.project(points)))
         claims = [Claim(False, origin.id if origin else None, prove, row) for row in rows]
         if stored:
             return list(map(self.recall, stored, claims))

@@ -8,9 +8,10 @@ import pytest
 
 import sheets
 from safectrl import Limit
-from safectrl._control.rehearsal import Draw, DrawnRig, Noise, draws
+from safectrl._control.rehearsal import Draw, DrawnRig, Noise, draws, open_trials
 from safectrl._plants.declaration import system_of
 from safectrl._system.data_sheet import Tolerances
+from safectrl._task.settings import ControlSettings
 from sheets import DRAG, SLED, SledRig, sled
 
 NOISE = "--state-noise position=1e-4,pull=1e-3,speed=1e-3"
@@ -27,12 +28,13 @@ def drawn_rig(plant=SLED, noise=Noise.FLIPPING, start=(0, 0)):
 
 
 def test_draws_are_seeded_and_meet_each_corner_once():
-    sheet = system_of(sled(lag={"force": (0.01, 0.02)}, delay={"force": (0, 0.1)})).sheet
+    plant = sled(lag={"force": (0.01, 0.02)}, delay={"force": (0, 0.1)})
+    sheet = open_trials(plant, ControlSettings()).experiment.sheet
     first, again, other = ([*islice(draws(sheet, seed), 20)] for seed in (0, 0, 1))
     assert first == again != other
     assert [*first[0].parameters] == ["drag", "force.lag", "force.delay"]
     values = np.array([[*draw.parameters.values()] for draw in first])
-    low, high = sheet.ranges
+    low, high = system_of(plant).sheet.ranges
     assert ((low <= values) & (values <= high)).all()
     corners = values[((values == low) | (values == high)).all(axis=1)]
     assert len(corners) == len(np.unique(corners, axis=0)) == 8
@@ -100,3 +102,13 @@ def test_an_exact_sensor_is_not_to_be_tightened(cli):
     done = cli("rehearse sled.py --draws 1 --json")
     assert done.data["trials"] == [2]
     assert done.data["tighten"] in (None, "the range of drag")
+
+
+def test_a_rehearsal_draws_from_what_was_learnt_and_needs_no_safe_start(cli, edit):
+    write_sled("safe_start=[0.2]", "mismatch=Mismatch(varies={'drag': 0.01})")
+    edit("import Limit,", "import Limit, Mismatch,", "sled.py")
+    assert cli(f"run sled.py --out first --max-evals 1 {NOISE}").status == 0
+    done = cli(f"rehearse sled.py --draws 2 --max-evals 2 --learnt-from first {NOISE} --json")
+    assert (done.status, done.data["unsafe"], done.data["trials"]) == (0, 0, [1, 1])
+    drags = sorted(one["parameters"]["drag"] for one in done.data["campaigns"])
+    assert drags == pytest.approx([DRAG - 0.01, DRAG + 0.01], abs=2e-3)

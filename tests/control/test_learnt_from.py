@@ -60,7 +60,8 @@ def test_another_task_is_right_first_time(taught):
 def test_a_restated_range_is_forgotten_and_the_rest_is_kept(taught):
     journal, left = taught
     assert ranges(cart(**NEXT), journal) == left
-    assert ranges(bench := cart(**NEXT, **LOADED), journal) == left | {"mass": (3, 4)}
+    bench = cart(**NEXT, **LOADED)
+    assert ranges(bench, journal) == left | {"mass": (3, 4)}
     run = campaign(unstarted(bench), 2, learnt_from=[journal])
     assert (run.unsafe, run.result.guarantee) == (0, "all_times")
     assert bench.within(run.result.parameters)

@@ -80,7 +80,8 @@ def test_a_restated_parameter_may_be_anything_and_the_others_are_as_narrow(seed,
     truth, cells = pinned(random := np.random.default_rng(seed))
     own, name = OTHERS[which], STATED.names[which]
     after = moved(cells, STATED.names, own, np.where(np.arange(4) == which, np.inf, 0))
-    for truth[which] in (*own.sheet.ranges[:, which], random.uniform(*own.sheet.ranges[:, which])):
+    for value in (*own.sheet.ranges[:, which], random.uniform(*own.sheet.ranges[:, which])):
+        truth[which] = value
         assert holds(after, own, truth)
     was, now = STATED.ranges(cells), own.ranges(after)
     assert now == was | {name: tuple(own.sheet.ranges[:, which])}

@@ -43,7 +43,8 @@ def first_trial(brief: Brief, sheet: SheetCertificate) -> Array | Ending:
     brief.max_step = np.full(brief.lower.size, np.inf)  # which counts from a trial that was safe
     band = None
     if sheet.lessons:  # they stand for the trials that a search would have made by now
-        band = Planner(brief, sheet, replace(brief.start, constraints=np.zeros(0))).propose().band
+        still = replace(brief.start, constraints=np.zeros(sheet.declared))
+        band = Planner(brief, sheet, still).propose().band
     if isinstance(found := band or Cautious(brief, sheet).band(), Ending):
         return found
     sheet.keep(found)

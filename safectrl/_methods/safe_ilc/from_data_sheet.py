@@ -71,7 +71,7 @@ def search(brief: Brief, sheet: SheetCertificate, tolerance: float) -> Steps[End
         trials = list(brief.earlier())
         best = min(trials, key=lambda trial: (trial.shortfall, trial.cost))
         proposal = Planner(brief, sheet, best).propose()
-        gained, held = abs(trials[0].cost - best.cost), proposal.held
+        gained, held = abs(_first_cost(sheet, trials[0]) - best.cost), proposal.held
         progress, plan = brief.progress, proposal.plan
         progress.multipliers = np.pad(
             plan.prices[: sheet.declared], (0, best.constraints.size - sheet.declared)
@@ -220,6 +220,16 @@ class Planner:
 
     def _snap(self, point: Array) -> Array:
         return self._brief.snap_near(self._best, np.nan_to_num(point))
+
+
+def _first_cost(sheet: SheetCertificate, first: Sample) -> float:
+    """From which gains count. A first trial that was planned has gained on holding still."""
+    if not sheet.problem.planned:
+        return first.cost
+    still = sheet.over(sheet.best, sheet.problem.project(sheet.problem.x0))
+    low, high, error = still.limits[:3]
+    inside = (sheet.rows(low + error, high - error) <= 0).all()
+    return max(first.cost, still.seen[0][1:, -1, 0].sum()) if inside else first.cost
 
 
 def _has_settled(sheet: SheetCertificate) -> bool:
