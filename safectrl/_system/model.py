@@ -86,7 +86,8 @@ class Model:
 
     def is_small(self) -> bool:
         """Can CasADi differentiate the whole horizon at once, in less than minutes?"""
-        operations = sum(step.n_instructions() for step in self.steps)
+        each = zip(self.steps, self.moves, strict=False)  # a step may only call its move
+        operations = sum(max(step.n_instructions(), move.n_instructions()) for step, move in each)
         return len(self.steps) <= MAX_STEPS and operations <= MAX_OPERATIONS
 
     def step(self, k: int, x: Array, u: Array) -> tuple[Array, float, Array]:

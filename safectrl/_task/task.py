@@ -18,6 +18,7 @@ from safectrl._task.limit import Constraint, Limit, common_band
 from safectrl._task.slew import Slew
 
 FINGERPRINTED_STEPS = 64
+MOST_COPIED = 2_000_000  # operations of the motion, over all the steps that differ in some part
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,8 @@ def compile_model(system: System, task: Task) -> Model:
     """Steps whose parts are alike share their functions, so a long horizon compiles quickly."""
     x, u = ca.SX.sym("x", len(system.states)), ca.SX.sym("u", len(system.inputs))
     parts = {id(f): f for f in (*system.dynamics, *task.costs, *task.constraints)}
+    each_step = [*zip(system.dynamics, task.costs, task.constraints, strict=True)]
+    kinds = {tuple(map(id, own)) for own in each_step}
 
     @cache
     def motion(dynamics: int) -> tuple[Any, Any]:
@@ -112,11 +115,12 @@ def compile_model(system: System, task: Task) -> Model:
 
     @cache
     def step(dynamics: int, cost: int, constraints: int) -> Any:
-        after = motion(dynamics)[0]
-        outputs = after, parts[cost](after, u), parts[constraints](after, u)
-        return dense_function("step", x, u, *outputs)
+        (after, move), z = motion(dynamics), (x, u)
+        if move.n_instructions() * len(kinds) > MOST_COPIED:  # call it, in place of a copy
+            after = move(*(z := move.mx_in()))
+        outputs = after, parts[cost](after, z[1]), parts[constraints](after, z[1])
+        return dense_function("step", z[0], z[1], *outputs)
 
-    each_step = zip(system.dynamics, task.costs, task.constraints, strict=True)
     return Model(
         steps=[step(*map(id, own)) for own in each_step],
         dynamics=system.dynamics,

@@ -112,3 +112,12 @@ def test_too_large_a_plant_is_refused_before_any_slow_work(monkeypatch, entry, l
     monkeypatch.delattr(Setup, "check_substeps")
     with pytest.raises(ValueError, match=f"12 steps of 4 states .* size limit .*{words}"):
         entry(chain(4, 12))
+
+
+def test_steps_that_call_their_motion_are_the_steps_that_copy_it(monkeypatch):
+    copied = replace(chain(4, 5), stage_cost=lambda x, u, k: (x[1] - 0.1 * k) ** 2 + u[0] ** 2)
+    monkeypatch.setattr("safectrl._task.task.MOST_COPIED", 0)
+    called = replace(copied)
+    assert model_of(called).steps[0].is_a("MXFunction")
+    for run in safectrl.reference, lambda plant: safectrl.optimize(plant, max_evals=2):
+        assert run(called).fun == pytest.approx(run(copied).fun)
