@@ -110,7 +110,7 @@ def test_the_entry_that_matters_is_found_in_few_tries():
 def test_too_large_a_plant_is_refused_before_any_slow_work(monkeypatch, entry, limit, words):
     monkeypatch.setattr(f"safectrl._methods.safe_ilc.{limit}", 100)
     monkeypatch.delattr(Setup, "check_substeps")
-    with pytest.raises(ValueError, match=f"12 steps of 4 states .* size limit .*{words}"):
+    with pytest.raises(ValueError, match=f"12 steps of 4 states.* size limit .*{words}"):
         entry(chain(4, 12))
 
 

@@ -127,7 +127,7 @@ class SafeIlc(Method):
 def check_plant_size(model: Model, steps: int, proved: bool) -> None:
     """Raise ValueError if a plant with no data sheet is too large to plan on."""
     n, width = model.initial_state.size, len(model.names)
-    size = f"{steps:,} steps of {n:,} states and {width - n:,} inputs"
+    size = f"{steps:,} steps of {n:,} states"
     if (slopes := steps * width**2) > MAX_SLOPES:
         raise ValueError(
             f"{size} have {slopes:,} slopes, and the size limit is {MAX_SLOPES:,}. Take at most "
