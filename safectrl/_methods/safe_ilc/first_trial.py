@@ -179,7 +179,7 @@ class Cautious:
             return Reason.NO_FIRST_TRIAL(why="the error of a state, or a feedback, has no bound")
         index = int(rows.argmax())
         figures = Blame(self._sheet, [], point).most(np.eye(1, rows.size, index)[0])
-        by = f"by {rows[index]:.2g}" if rows[index] < 1e100 else "by any amount"
         cause = f"above all for {figures['entry']}" if "entry" in figures else "whatever the ranges"
-        limit = task.name_of(task.rows[index])
-        return Reason.NO_FIRST_TRIAL(why=f"the best inputs found may pass {limit} {by}, {cause}")
+        limit, by = task.name_of(task.rows[index]), rows[index]
+        fault = f"may pass {limit} by {by:.2g}" if by < 1e100 else f"have no bound for {limit}"
+        return Reason.NO_FIRST_TRIAL(why=f"the best inputs found {fault}, {cause}")
