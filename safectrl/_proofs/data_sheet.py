@@ -21,6 +21,7 @@ from safectrl._proofs.enclosure import Bounds, Enclosure
 from safectrl._proofs.enclosure.motion import Drive, Motion
 from safectrl._proofs.enclosure.outline import outline
 from safectrl._proofs.enclosure.pair import Pair
+from safectrl._proofs.enclosure.sets import MOST_FOR_GENERATORS
 from safectrl._proofs.enclosure.size import check_size
 from safectrl._proofs.enclosure.sketch import Draughtsman, Sketch
 from safectrl._proofs.enclosure.unknown import Unknown, kept_within
@@ -38,6 +39,7 @@ MOST_PARTS = 160  # into which the cells are halved to prove a trial
 DEEPEST = 11  # halvings of one cell for a first trial, which no log has narrowed them for
 TELLING = 6  # parts that are tried first, since they decided the last proof
 SLIGHT = 1e-3  # of how far a limited quantity moves: a smaller error is not worth a finer cell
+SLIGHT_IF_LARGE = 1e-2  # the same where each cell takes seconds
 
 
 class SheetCertificate:
@@ -162,8 +164,8 @@ class SheetCertificate:
         implied &= self._feedback is None
 
         @cache
-        def at_best() -> Enclosure:
-            return self._enclose("Proving a trial", best, drive, sketches.get(best.regime))
+        def at_best() -> Bounds:
+            return self._enclose("Proving a trial", best, drive, sketches.get(best.regime)).limits
 
         def kept(low: Array, high: Array) -> bool:
             return bool(((self.rows(low, high) < 0) | implied).all())
@@ -352,17 +354,18 @@ class SheetCertificate:
         decided = np.bincount(rows[:, near].argmax(axis=0), minlength=len(bounds))
         return list(np.argsort(-decided, kind="stable"))
 
-    def _holds_back(self, enclosure: Enclosure, point: Callable[[], Enclosure]) -> bool:
+    def _holds_back(self, enclosure: Enclosure, point: Callable[[], Bounds]) -> bool:
         """Would a smaller cell take much off the bound on a limit that it comes close to? No cell
         has smaller errors than one `point`."""
         low, high, error = enclosure.limits[:3]
         if not np.isfinite(error).all():
-            return bool(np.isfinite(point().limits.error).all())
-        slight = SLIGHT * ((high - error).max(axis=0) - (low + error).min(axis=0))
+            return bool(np.isfinite(point().error).all())
+        share = SLIGHT if enclosure.motion.size <= MOST_FOR_GENERATORS else SLIGHT_IF_LARGE
+        slight = share * ((high - error).max(axis=0) - (low + error).min(axis=0))
         matters = (error > slight)[self._rows] & (self.rows(low - error / 2, high + error / 2) > 0)
         if not matters.any():
             return False
-        return bool((error > LOOSE * point().limits.error + slight)[self._rows][matters].any())
+        return bool((error > LOOSE * point().error + slight)[self._rows][matters].any())
 
     def _cannot_saturate(self, low: Array, high: Array) -> bool:
         """A feedback is proved as if it were linear, so limits must keep it off the rig's own."""

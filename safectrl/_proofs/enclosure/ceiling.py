@@ -1,4 +1,4 @@
-"""One bound on the errors of all states, where they only spread as heat does. [28]
+"""One bound on the errors of all states, where they only spread as heat does. [30]
 
 The doubt of a conductivity is large on each slope, and cancels in each row's sum. Bounds that take
 the slopes one by one then blow up, the sooner the finer a rod is cut. This one takes the sums.

@@ -137,6 +137,11 @@ class Defects:
         gaps = np.abs(self.gaps[0]).sum(axis=1).T + self.gaps[1]
         return np.transpose(rests), UPWARDS * flow, UPWARDS * gaps
 
+    def release(self) -> None:
+        """Free the forms of the rate, which take most of a large plant's memory."""
+        for name in "rate", "flow", "gaps":
+            vars(self).pop(name, None)
+
     @cached_property
     def _states(self) -> list[Form]:
         return [Form(self.terms, c) for c in self.path]

@@ -54,6 +54,7 @@ class Deviation:
 
         # A piece that may be very short has a bound on the integral of its defect alone.
         rest, flow, gaps = defects.sizes()
+        defects.release()
         steady = (pieces.shortest > pieces.longest / 2)[:, None]
         rest = rest + np.where(steady, flow / pieces.shortest[:, None], 0)
         self.rest = np.pad(rest, [(0, 0), (0, signs.shape[1])])
@@ -63,6 +64,7 @@ class Deviation:
         none = np.zeros((len(pieces.spans), n)), np.zeros((len(noise), n))
         self.forcing, self.crossing = self._over(*none)
         self.errors = self._verified()
+        del self._rate
 
     def of_seen(self) -> Array:
         """Its effect (steps + 1, outputs) on what is seen at the start and after each step."""

@@ -117,7 +117,7 @@ class Ellipsoid:
 
     def _add(self, box: Array, generators: Array) -> None:
         """By Cauchy and Schwarz, (Σ |a_i|)² <= Σ w_i Σ a_i² / w_i for any weights above 0. These
-        make the trace least."""
+        make the trace least. [29]"""
         n, scale = box.size, self._scale
         own = np.sqrt(np.diag(self._square) @ scale**-2) + 1e-100
         of_box, each = box / scale + 1e-100, np.linalg.norm(generators / scale, axis=1) + 1e-100
