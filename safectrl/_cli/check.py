@@ -8,7 +8,7 @@ import numpy as np
 from safectrl._cli import arguments
 from safectrl._cli.output import Output
 from safectrl._control.check import check
-from safectrl._control.problem import ControlProblem
+from safectrl._control.problem import ControlProblem, with_a_start
 from safectrl._core.arrays import Array
 from safectrl._core.errors import as_bad_input
 from safectrl._core.interrupts import interruptible
@@ -39,7 +39,7 @@ def _check(args: Namespace, setup: Setup, output: Output) -> bool:
             on_termination=args.on_termination,
             use_nominal=setup.simulated,  # a rig is never given a start that is only proposed
         )
-        report = check(ControlProblem(setup, settings, may_plan=False), args.suggest)
+        report = check(ControlProblem(setup, with_a_start(setup, settings)), args.suggest)
     fit = all(finding.verdict != "failed" for finding in report.findings)
     data = {"ok": fit, "findings": report.findings, "suggested": report.suggested}
     output.data(data | {"suggested_mismatch": report.mismatch and _plain(report.mismatch)})

@@ -14,7 +14,7 @@ from safectrl._control.check import feasible_start
 from safectrl._control.choice import ILC, SQP, why_no_ilc
 from safectrl._control.margins import Overshoot
 from safectrl._control.optimize import optimize_with
-from safectrl._control.problem import ControlProblem
+from safectrl._control.problem import ControlProblem, with_a_start
 from safectrl._control.reference import reference
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
@@ -51,7 +51,7 @@ class Comparison:
     """The `settings` are the same for every method."""
 
     def __init__(self, setup: Setup, settings: ControlSettings) -> None:
-        self._setup, self._settings = setup, settings
+        self._setup, self._settings = setup, with_a_start(setup, settings)
         self.why_no_ilc = why_no_ilc(settings, setup)
         self.has_goals = bool(setup.plant and setup.plant.goals)
         self.cost_is_noisy = bool(settings.cost_noise or settings.cost_noise_std)
@@ -66,7 +66,7 @@ class Comparison:
     def problem(self, method: str) -> ControlProblem:
         """As that method sees it. A rival has the size limits of the method that it resembles."""
         like = method if method in METHODS else ILC if method == NORM_OPTIMAL else SQP
-        return ControlProblem(self._setup, replace(self._settings, method=like), may_plan=False)
+        return ControlProblem(self._setup, replace(self._settings, method=like))
 
     @interruptible()
     def start(self) -> Contender:

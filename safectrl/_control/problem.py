@@ -73,13 +73,10 @@ class ControlProblem:
     """Each part is worked out when it is first asked for. Only `first_point` may run a rollout.
 
     Leaving a `with` block closes the environment if it was made from the `source`. A Setup is
-    taken as it is, with its own horizon, constraints and seed, and stays open. Unless it `may_plan`
-    a first trial, a run with no safe start begins with one that is proposed from the model.
+    taken as it is, with its own horizon, constraints and seed, and stays open.
     """
 
-    def __init__(
-        self, source: Source | Setup, settings: ControlSettings, may_plan: bool = True
-    ) -> None:
+    def __init__(self, source: Source | Setup, settings: ControlSettings) -> None:
         noisy = settings.states_are_noisy
         if isinstance(source, Setup):
             self.setup = replace(source, made=False, noisy=noisy)
@@ -90,7 +87,7 @@ class ControlProblem:
             self.setup = Setup.of(
                 source, settings.horizon, settings.constraints, settings.seed, noisy
             )
-        self._given, self._may_plan = settings, may_plan
+        self._given = settings
 
     def __enter__(self) -> Self:
         return self
@@ -123,7 +120,7 @@ class ControlProblem:
     def planned(self) -> bool:
         """Is there no safe start, so that the data sheet must prove the first trial too?"""
         stated = self._given.x0 is not None or self.setup.safe_start() is not None
-        lacking = self._may_plan and self._has_start and not stated
+        lacking = self._has_start and not stated
         return (
             lacking
             and self.tolerances is not None
@@ -282,13 +279,13 @@ class ControlProblem:
         """x0 in the variables, and the reading there if it took a rollout to find it."""
         if not self._has_start and self._given.x0 is not None:
             raise ValueError("x0 has no use with a Policy, which starts from its own gains")
-        if self.variables.x0 is not None:
-            return self.variables.x0, None
+        if (x0 := self.variables.x0) is not None:
+            return np.clip(x0, *self.bounds.T) if self.planned else x0, None
         if not self._has_start:
             return np.zeros(self.variables.size), None
         if self.planned and (model := self.structure.model):
             still = np.tile(model.initial_state, (self.setup.horizon + 1, 1))
-            return self.variables.corrections(self._origin, still), None
+            return np.clip(self.variables.corrections(self._origin, still), *self.bounds.T), None
         if (journal := self._given.journal) is not None:
             if self.stored is not None:
                 return self.stored.problem.x0, None  # it is checked against the start later
@@ -483,3 +480,15 @@ class ControlProblem:
             raise ValueError("the start is not safe: its episode ended early or gave NaN")
         states = np.pad(states, [(0, len(inputs) - len(applied)), (0, 0)], mode="edge")
         return np.vstack([applied, inputs[len(applied) :]]), states, reading
+
+
+def with_a_start(setup: Setup, settings: ControlSettings) -> ControlSettings:
+    """For work that needs a start to be given: one that the data sheet proves, if there is none."""
+    if setup.sheet is None or not ControlProblem(setup, settings).planned:
+        return settings
+    kept = "use_nominal", "use_constants", "reset_tolerance", "learnt_from"
+    own = ControlSettings(**{name: getattr(settings, name) for name in kept})
+    problem = ControlProblem(setup, own)
+    assert problem.variables.input_map is not None
+    (point,) = problem.experiment().ask().values()
+    return replace(settings, x0=problem.variables.input_map.feedforward(point))

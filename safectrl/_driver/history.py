@@ -67,7 +67,8 @@ class RolloutLog:
         self.first_reading: Reading | None = None  # of the start
         self.n_unsafe = self.n_ambiguous = self.n_cut_short = 0
         self.knowledge = Knowledge()
-        self.moved = np.zeros(problem.x0.size, dtype=bool)  # the variables that have left x0
+        self.moved = np.zeros(problem.x0.size, dtype=bool)  # the variables that have changed
+        self._first_point: Array | None = None
         self.flat = np.zeros(0, dtype=bool)  # the constraints that have only read one value
         self._leaders: deque[_Leader] = deque(maxlen=RUNNERS_UP)
         self._footholds: deque[_Leader] = deque(maxlen=RUNNERS_UP)
@@ -186,7 +187,8 @@ class RolloutLog:
             return None
         self.first_reading = self.first_reading or reading
         self._single |= reading.single
-        self.moved |= asked != self.problem.x0
+        self._first_point = asked if self._first_point is None else self._first_point
+        self.moved |= asked != self._first_point
         self.flat &= values == self.first_reading.constraints
         if not np.array_equal(asked, applied):
             self._rounded[id] = asked

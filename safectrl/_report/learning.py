@@ -103,6 +103,6 @@ def _draw_range(axes: Any, name: str, ranges: Array) -> None:
     bars = axes.bar(logs, high - low, 0.6, low, color=colours, edgecolor=colours, linewidth=1)
     for bar in bars:
         bar.sticky_edges.y.clear()
-    axes.set_title(f"{np.ptp(ranges[-1]) / np.ptp(ranges[0]):.1%} of the range left", fontsize=9)
+    axes.set_title(f"{np.ptp(ranges[-1]) / np.ptp(ranges[0]):.1%} left", fontsize=9)
     axes.set(xlabel="logs learnt from", ylabel=name)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))

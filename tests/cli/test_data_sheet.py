@@ -61,7 +61,11 @@ def test_ask_and_tell_narrow_the_parameters_and_prove_at_all_times(cli):
 
 
 def test_ask_goes_on_once_a_false_range_is_widened_as_advised(cli, monkeypatch):
-    for module in "_driver.sheet_advice", "_proofs.data_sheet", "_methods.safe_ilc.from_data_sheet":
+    for module in (
+        "_methods.fit.widening",
+        "_proofs.data_sheet",
+        "_methods.safe_ilc.from_data_sheet",
+    ):
         monkeypatch.setattr(f"safectrl.{module}.report", announce)
     text = Path("sled.py").read_text().replace('true_parameters={"drag": DRAG},', "")
     Path("sled.py").write_text(text.replace("(0.5, 1.0)", "(0.5, 0.6)"))
@@ -148,3 +152,11 @@ def test_a_proved_trial_that_stops_early_is_not_said_to_have_had_no_proof(cli, s
     assert ("pull passed 0.9" if spike else "tell a whole one") in told["message"]
     assert not re.search("no proof|on_termination", told["message"])
     assert load(Path("out")).result.message == told["message"]
+
+
+def test_check_and_compare_begin_at_a_proved_start_if_none_is_given(cli, edit):
+    edit("safe_start=[0.2],", "", "sled.py")
+    assert cli("check sled.py --json").data["findings"][0]["verdict"] == "ok"
+    done = cli("compare sled.py --methods safe-ilc --max-evals 1")
+    assert done.status == 0
+    assert "proposed" not in done.out

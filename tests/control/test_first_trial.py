@@ -14,12 +14,14 @@ def unstarted(**changes):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"over": Knots(2)}, {"resolution": 0.05, "max_step": 0.5}]
+    "settings",
+    [{}, {"over": Knots(2)}, {"bounds": [(0.1, 1)] * 5}, {"resolution": 0.05, "max_step": 0.5}],
 )
 def test_the_first_trial_is_safe_and_narrows_every_range(settings):
     run = campaign(bench := unstarted(), 1, **settings)
     assert (run.unsafe, run.result.guarantee) == (0, "all_times")
     assert bench.within(run.result.parameters)
+    assert "No slope was seen" not in run.result.message
     assert all(high - low < 0.01 for low, high in run.result.parameters.values())
 
 
