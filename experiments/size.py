@@ -6,6 +6,7 @@ with a journal. Time is the processor's, and memory is what the process added at
 
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from time import process_time
 
@@ -21,6 +22,8 @@ Size = tuple[int, int]  # states and steps
 # What is declared, its maker, and two sizes to compare.
 CASES: list[tuple[str, Callable[[int, int], safectrl.Plant], Size, Size]] = [
     ("Chain, slopes", large.chain, (12, 50), (12, 500)),
+    ("Tanks with 3 pumps, slopes", partial(large.tanks, pumps=3), (12, 50), (12, 500)),
+    ("Tanks, slopes", large.tanks, (10, 100), (40, 100)),
     ("Chain, slopes", large.chain, (12, 100), (48, 100)),
     ("Rod, slopes", large.rod, (25, 200), (100, 200)),
     ("Chain, data sheet", large.chain_from_sheet, (12, 50), (12, 500)),

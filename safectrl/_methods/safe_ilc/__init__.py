@@ -31,7 +31,7 @@ FEW_VARIABLES = 100  # up to which safe-sqp's gradients are worth their rollouts
 OF_USE = 0.25  # of the gain: a model that has brought the search so near needs no successor
 NEAR = 0.02  # of the gain: with less to go, a search that stalls has met the noise
 CLOSE = 0.01  # of the gain, that safe-sqp gives up to start with more room
-# Each is about 12 GB, and some minutes a trial.
+# Scaled up to either, the rod of experiments/size.py would take over 10 GB.
 MAX_SLOPES = 25_000_000  # steps times the square of the states and inputs
 MAX_STAGES = 10_000_000  # steps times substeps times the states and inputs, in a tube
 REASONS = {

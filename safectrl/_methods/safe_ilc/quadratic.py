@@ -17,8 +17,8 @@ from safectrl._methods.safe_ilc.surrogate import Equations, Path
 from safectrl._methods.safe_ilc.tubes import Bound
 from safectrl._methods.subproblem.barrier_qp import BarrierQp, Dense, Matrices
 
-MOST_CONDENSED = 150  # variables
-LARGEST_CONDENSED = 2_000_000  # entries of the map from the variables to every z
+FEW_VARIABLES = 150  # of a small problem, which can afford a finer tube
+LARGEST_SMALL = 2_000_000  # entries of the map from the variables to every z
 LARGEST_DENSE = 100_000  # and up to which the rows are multiplied out
 STRETCH = 24  # variables in each stretch of a longer problem, or one for every two states
 FLATTEST = 1e-8  # curvature, as a share of the largest
@@ -91,8 +91,8 @@ class Programs:
         self._feedforward = sparse.kron(spread, inputs, format="csc")[:, brief.free].tocsr()
         self.input_of = n + np.flatnonzero(brief.free) % (width - n)  # each variable's entry of z
         self._d = d = self.input_of.size
-        self.condensed = d <= MOST_CONDENSED and d * steps * width <= LARGEST_CONDENSED
-        self._dense = self.condensed and d * steps * width <= LARGEST_DENSE
+        self.small = d <= FEW_VARIABLES and d * steps * width <= LARGEST_SMALL
+        self._dense = self.small and d * steps * width <= LARGEST_DENSE
         each = max(STRETCH, n // 2)
         length = steps if self._dense or d <= n + each else -(-each * steps // d)
         self._layout = Layout(self._feedforward, steps, length)

@@ -19,7 +19,7 @@ from safectrl._methods.safe_ilc.tubes import Bound, Guard, depends_on_state
 
 ITERATIONS = 4
 SETTLED = 0.1  # of the move's gain: an iteration that changes it by less is the last
-SIZES, SPARSE_SIZES = 64, 24  # that bound a move's deviations, block by block
+SIZES, FEWER_SIZES = 64, 24  # that bound a move's deviations, block by block
 ROOM_FOR_TUBE = 0.4  # of the remaining gain, given up at most to keep room for later tubes
 ROOM_FOR_ALL = 0.1  # of it, shared evenly among the limits that are in reach
 SPARE = 0.03  # of each slack, which a plan leaves for what the linearisation misses
@@ -125,7 +125,7 @@ class StepPlanner:
         """Blocks of the entries in doubt, and each row's radius per unit of their sizes."""
         steps, n, width = guard.doubt.shape
         entries = np.flatnonzero(guard.doubt.any(axis=(0, 1)) | (np.arange(width) >= n))
-        most = SIZES if self._programs.condensed else SPARSE_SIZES
+        most = SIZES if self._programs.small else FEWER_SIZES
         # Of more states than that, neighbours share a size.
         states = np.count_nonzero(entries < n)
         kinds = np.arange(entries.size)
