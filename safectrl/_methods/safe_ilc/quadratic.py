@@ -17,7 +17,7 @@ from safectrl._methods.safe_ilc.surrogate import Equations, Path
 from safectrl._methods.safe_ilc.tubes import Bound
 from safectrl._methods.subproblem.barrier_qp import BarrierQp, Dense, Matrices
 
-FEW_VARIABLES = 150  # of a small problem, which can afford a finer tube
+MOST_VARIABLES = 150  # of a small problem, which can afford a finer tube
 LARGEST_SMALL = 2_000_000  # entries of the map from the variables to every z
 LARGEST_DENSE = 100_000  # and up to which the rows are multiplied out
 STRETCH = 24  # variables in each stretch of a longer problem, or one for every two states
@@ -91,7 +91,7 @@ class Programs:
         self._feedforward = sparse.kron(spread, inputs, format="csc")[:, brief.free].tocsr()
         self.input_of = n + np.flatnonzero(brief.free) % (width - n)  # each variable's entry of z
         self._d = d = self.input_of.size
-        self.small = d <= FEW_VARIABLES and d * steps * width <= LARGEST_SMALL
+        self.small = d <= MOST_VARIABLES and d * steps * width <= LARGEST_SMALL
         self._dense = self.small and d * steps * width <= LARGEST_DENSE
         each = max(STRETCH, n // 2)
         length = steps if self._dense or d <= n + each else -(-each * steps // d)

@@ -6,7 +6,7 @@ A quadratic model ranks the ticks, and the surrogate and the guard judge each on
 import numpy as np
 
 from safectrl._core.arrays import Array
-from safectrl._methods.safe_ilc.quadratic import FEW_VARIABLES, Programs
+from safectrl._methods.safe_ilc.quadratic import MOST_VARIABLES, Programs
 from safectrl._methods.safe_ilc.step import Outlook
 from safectrl._methods.safe_ilc.surrogate import Path
 
@@ -38,11 +38,11 @@ def walk(programs: Programs, outlook: Outlook, margin: Array, least: float) -> t
         return np.asarray(np.array(ends) - point)
 
     pull = (programs.gradient(here, outlook.target.multipliers) * ticks_from(here.point)).min(0)
-    chosen = np.argsort(pull)[:FEW_VARIABLES]
+    chosen = np.argsort(pull)[:MOST_VARIABLES]
     hessian, gradient, normals = programs.expansion(here, chosen)
     # Entry (i, j) of a table is the move of ticks i and j together. The last tick is none.
     refused, held = np.zeros((2 * chosen.size + 1,) * 2, dtype=bool), False
-    for _ in range(FEW_VARIABLES):
+    for _ in range(MOST_VARIABLES):
         up, down = ticks_from(path.point)[:, chosen]
         moves = np.vstack([np.diag(up), np.diag(down), 0 * up])
         bends = moves @ hessian @ moves.T
