@@ -229,7 +229,8 @@ class Experiment:
         same = was and now and was.as_plain() == now.as_plain()
         since = stored.checkpoint and stored.checkpoint.statement != stored.grounds.statement
         # An undo may have gone back past a change of statement, and left its errors behind.
-        if not (self._effects or regauged) or (same and not since and not stored.withdrawals):
+        erred = self._effects or regauged or self._gauge
+        if not erred or (same and not since and not stored.withdrawals):
             return {}
         erring = regauged or self._erring
         readings = {

@@ -114,6 +114,23 @@ def test_a_run_resumes_and_is_shown_with_its_goals_and_with_no_others(tmp_path, 
             safectrl.optimize(replace(CART, goals=goals), journal=journal)
 
 
+def test_a_goal_is_judged_again_when_more_noise_is_stated(tmp_path):
+    plant = Plant(
+        states=["level"],
+        inputs=["flow"],
+        dynamics=lambda x, u: [x[0] + u[0]],
+        stage_cost=lambda x, u: u[0] ** 2,
+        limits=[Limit("flow", -2, 2)],
+        goals=[Limit("level", 0.99, 1.01)],
+        initial_state=[0],
+        horizon=1,
+        safe_start=[1.0],
+    )
+    settings = {"method": "safe-sqp", "max_evals": 1, "journal": tmp_path / "run.db"}
+    assert safectrl.optimize(plant, **settings).goals[0].met
+    assert not safectrl.optimize(plant, noise=0.1, **settings).goals[0].met
+
+
 def test_a_rehearsal_counts_only_the_trials_that_meet_them(tmp_path, capsys):
     file = tmp_path / "plant.py"
     file.write_text(
