@@ -27,7 +27,7 @@ from safectrl._rigs.sensor_noise import noise_wrappers
 from safectrl._rigs.setup import Setup
 from safectrl._system.stepwise import Stepwise
 from safectrl._system.system import formula_values
-from safectrl._task.problem import NO_START, Fact
+from safectrl._task.problem import NO_START, TRUTH, Fact
 from safectrl._task.structure import InputMap
 from safectrl._task.task import FINGERPRINTED_STEPS
 
@@ -120,7 +120,7 @@ def _of_plant(setup: Setup) -> dict[str, list[float]]:
             formulas += [stated.disturbance] if stated.disturbance else []
             prints["the plant's motion"] = [v for f in formulas for v in formula_values(f, steps)]
             prints["the cost"] = own["the cost's formula"]
-            prints["a true parameter"] = stated.true.tolist()
+            prints[TRUTH] = stated.true.tolist()
         return prints
     parts["a limit's formula"] = task.constraints, 0
     if task.goals:

@@ -31,6 +31,7 @@ from safectrl._task.settings import ControlSettings
 
 STARTS = 4  # cells, from which a fit looks for parameters that explain the logs
 HEAD = 250  # steps of each log, on which every entry of the data sheet is tried as the cause
+AT_REST = "A linear plant's log must begin at rest, with its outputs at 0."
 
 
 @dataclass(frozen=True)
@@ -75,17 +76,19 @@ class Fitting:
             )
         self.plant, self.sheet, self._start = setup.plant, setup.sheet, start
         self.system, self.tolerances = system_of(self.plant), tolerances_of(given, setup)
-        named = [n for n in self.system.units if n in (*seen_of(self.plant), *self.system.inputs)]
+        # An output alone does not say where a linear plant's inner states begin.
+        whole = [*self.system.states] == [*seen_of(self.plant)]
+        named = [*(self.system.units if whole else self.system.inputs)]
         for name, value in start.items():
             if name not in named or not np.isfinite(value):
                 raise ValueError(
                     f"--initial-state takes a number for any of {', '.join(named)}; "
-                    f"got {name}={value:g}"
+                    f"got {name}={value:g}" + ("" if whole else f". {AT_REST}")
                 )
         self.basis = Basis.of(self.system, self.tolerances)
         self.jumps = Gauges(self.plant, self.tolerances).follows_the_step
         self._coordinates = Coordinates(self.sheet, self.system.dt)
-        lessons = lessons_for(self.basis, given.learnt_from, None)
+        lessons = lessons_for(self.basis, given.learnt_from, None, real=True)
         self._cells = taught(lessons, self.basis, self._coordinates)
         self._replays, self.notes = list[Replay](), list[list[str]]()
         self._risk = (1 - given.confidence) / logs
@@ -158,8 +161,7 @@ class Fitting:
         start, tolerance = dict(self._start), tolerances.start.copy()
         if states != [*seen_of(self.plant)]:
             raise ValueError(
-                f"{fault}. A linear plant's log must begin at rest, with its outputs at 0. Check "
-                "--begins-at, the units, any offset and --state-noise."
+                f"{fault}. {AT_REST} Check --begins-at, the units, any offset and --state-noise."
             )
         errors = tolerances.bound + log.timing + PRECISION * np.fmax.reduce(np.abs(log.readings))
         for sensor, state in enumerate(sheet.plain):

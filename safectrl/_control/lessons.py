@@ -31,7 +31,7 @@ def sources_of(given: Any) -> list[Path]:
     """The journal or the fit's file that each entry of `learnt_from` stands for."""
     entries = [given] if isinstance(given, str | os.PathLike) else given
     if not isinstance(entries, Sequence) or not all(
-        isinstance(one, str | os.PathLike) for one in entries
+        isinstance(one, str | os.PathLike) and one != "" for one in entries
     ):
         raise ValueError(
             f"learnt_from must be a journal or a folder, or a list of those, got {given!r:.60}"
@@ -39,8 +39,9 @@ def sources_of(given: Any) -> list[Path]:
     return [*dict.fromkeys(Path(one).resolve() for one in entries)]
 
 
-def lessons_for(basis: Basis, given: Any, stored: Contents | None) -> list[Lesson]:
-    """Those of the sources that are `given`, or else that the `stored` run began with.
+def lessons_for(basis: Basis, given: Any, stored: Contents | None, real: bool) -> list[Lesson]:
+    """Those of the sources that are `given`, or else that the `stored` run began with. They are
+    for a `real` machine, or for its simulator.
 
     A run keeps its own copy of each, so a source may go on learning, or be moved away.
     """
@@ -49,7 +50,7 @@ def lessons_for(basis: Basis, given: Any, stored: Contents | None) -> list[Lesso
     lessons = []
     for path in sources_of([one["source"] for one in phases[-1]] if given is None else given):
         before = kept.get(str(path))
-        lesson = before if before and not path.exists() else _read(path)
+        lesson, run = (before, None) if before and not _file_of(path).exists() else _read(path)
         lesson = before if before and before.edition == lesson.edition else lesson
         fault = lesson.basis.fault_for(basis)
         if not lesson.cells:
@@ -61,6 +62,10 @@ def lessons_for(basis: Basis, given: Any, stored: Contents | None) -> list[Lesso
             fault = "was refuted or unsafe, so it teaches nothing"
         elif fault and not before:
             raise ValueError(f"learnt_from: {path} {fault}. Restore that, or leave it out.")
+        elif run and real and run.problem.simulates_a_sheet:
+            fault = "was run on the simulator, so it shows nothing of the machine"
+        elif run and (changed := _taken_back(run, {path})):
+            fault = f"rests on {changed} as it was before an undo, a refutation or a restatement"
         if fault:
             warnings.warn(f"learnt_from: {path} {fault}. It is left out.", stacklevel=1)
         else:
@@ -68,12 +73,27 @@ def lessons_for(basis: Basis, given: Any, stored: Contents | None) -> list[Lesso
     return lessons
 
 
-def _read(source: Path) -> Lesson:
-    """One that was refuted has no cells."""
+def _taken_back(run: Contents, seen: set[Path]) -> Path | None:
+    """A source of this run, or of its sources in turn, that no longer says what it took from it."""
+    for copy in run.grounds.assumptions.lessons or []:
+        if (path := Path(copy["source"])) not in seen and _file_of(path).exists():
+            lesson, earlier = _read(path)
+            if lesson.edition != copy["edition"]:
+                return path
+            if earlier and (changed := _taken_back(earlier, seen | {path})):
+                return changed
+    return None
+
+
+def _file_of(source: Path) -> Path:
     files = [source / JOURNAL, source / LESSON] if source.is_dir() else [source]
-    path = next((one for one in files if one.exists()), files[0])
-    if path.name == LESSON and path.exists():
-        return _of_fit(path, str(source))
+    return next((one for one in files if one.exists()), files[0])
+
+
+def _read(source: Path) -> tuple[Lesson, Contents | None]:
+    """With the run that it is of, if any. One that was refuted has no cells."""
+    if (path := _file_of(source)).name == LESSON and path.exists():
+        return _of_fit(path, str(source)), None
     if (stored := read(path)) is None:
         raise ValueError(
             f"learnt_from: there is no run at {source}. Give a journal, or the --out of "
@@ -95,7 +115,7 @@ def _read(source: Path) -> Lesson:
     )
     cells = [] if doubted or unsafe else learnt.cells
     edition = digest([stored.checkpoint.statement, len(stored.withdrawals), bool(cells)])
-    return Lesson(str(source), edition, learnt.basis, cells)
+    return Lesson(str(source), edition, learnt.basis, cells), stored
 
 
 def _of_fit(path: Path, source: str) -> Lesson:

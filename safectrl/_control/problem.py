@@ -56,6 +56,7 @@ from safectrl._system.data_sheet import Tolerances
 from safectrl._system.mismatch import MismatchBounds
 from safectrl._system.sensors import Sensors
 from safectrl._task.assumptions import CONSTANTS, COST_ERRORS
+from safectrl._task.grid import Grid
 from safectrl._task.problem import Problem, as_bounds, as_scale, check_search_size
 from safectrl._task.settings import ControlSettings
 from safectrl._task.structure import InputMap, Structure
@@ -218,7 +219,8 @@ class ControlProblem:
             raise ValueError(f"learnt_from carries what is known of a data sheet, but {why}")
         if journal is not None and {own := Path(journal).resolve(), own.parent} & {*sources}:
             raise ValueError("learnt_from names this run's own journal. Begin another one.")
-        return lessons_for(self.basis, given, stored)
+        real = not (self.setup.simulated or self.setup.rehearsed)
+        return lessons_for(self.basis, given, stored, real)
 
     @cached_property
     def gauges(self) -> Gauges | None:
@@ -280,12 +282,12 @@ class ControlProblem:
         if not self._has_start and self._given.x0 is not None:
             raise ValueError("x0 has no use with a Policy, which starts from its own gains")
         if (x0 := self.variables.x0) is not None:
-            return np.clip(x0, *self.bounds.T) if self.planned else x0, None
+            return self._as_a_guess(x0) if self.planned else x0, None
         if not self._has_start:
             return np.zeros(self.variables.size), None
         if self.planned and (model := self.structure.model):
             still = np.tile(model.initial_state, (self.setup.horizon + 1, 1))
-            return np.clip(self.variables.corrections(self._origin, still), *self.bounds.T), None
+            return self._as_a_guess(self.variables.corrections(self._origin, still)), None
         if (journal := self._given.journal) is not None:
             if self.stored is not None:
                 return self.stored.problem.x0, None  # it is checked against the start later
@@ -310,7 +312,7 @@ class ControlProblem:
         if self.planned:  # only a safe start vouches for those
             implied = sorted({*implied} - {*setup.pinned_rows})
         if slew := setup.slew:
-            variables.check_rates(problem, on_the_edge=self.method == ILC)
+            variables.check_rates(problem, on_the_edge=self.method == ILC, planned=self.planned)
             problem, implied = replace(problem, slewed=slew.rows), sorted([*implied, *slew.rows])
         if self.stored is not None:
             replay = partial(replayed, setup, variables.controls, self.stored)
@@ -393,6 +395,11 @@ class ControlProblem:
             return None
         check_goals(self.settings, self.setup)
         return goal_gauge(plant, goal_sensors(self.settings, self.sensors), self.tolerances)
+
+    def _as_a_guess(self, point: Array) -> Array:
+        """Nobody vouches for it, so it may move as far as the bounds and the grid demand."""
+        problem = Problem.parse(point, replace(self.settings, bounds=None))
+        return Grid(*self.bounds.T, problem.step, problem.single).snap(point)
 
     def _within_the_rates(self, start: Array) -> Array:
         return slew.checked(start) if (slew := self.setup.slew) else start

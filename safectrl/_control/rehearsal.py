@@ -150,7 +150,7 @@ class DrawnRig:
 def open_trials(plant: Plant, settings: ControlSettings) -> Trials:
     """Raises ValueError if `ask` would refuse these settings."""
     with Setup.of(plant, settings.horizon, noisy=settings.states_are_noisy) as setup:
-        return Trials(setup, settings)
+        return Trials(replace(setup, rehearsed=True), settings)
 
 
 def rehearse(plant: Plant, settings: ControlSettings, draw: Draw) -> Campaign:

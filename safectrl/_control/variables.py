@@ -102,14 +102,16 @@ class Variables:
         slew = replace(slew, step=step, single=slew.single or single)
         return replace(self, controls=replace(controls, slew=slew))
 
-    def check_rates(self, problem: Problem, on_the_edge: bool) -> None:
+    def check_rates(self, problem: Problem, on_the_edge: bool, planned: bool) -> None:
         """Raise ValueError if the grid takes the start past a rate or, unless it may lie
-        `on_the_edge`, leaves it there."""
+        `on_the_edge`, leaves it there. For a start that is `planned`, x0 is a guess."""
         assert self.input_map is not None
         slew = self.input_map.slew
         assert slew is not None
         start = replace(self.input_map, slew=None).feedforward(problem.x0)
-        start = slew.checked(start, "the start, as it is rounded to the resolution,")
+        guess = "there is no safe start, and to stay as near to initial_input as is allowed"
+        rounded = "the start, as it is rounded to the resolution,"
+        start = slew.checked(start, guess if planned else rounded)
         if problem.step.any() and not on_the_edge and slew.eased(start) is not start:
             raise ValueError(
                 "the start lies on an input's rate, and on a grid only 'safe-ilc' can begin "

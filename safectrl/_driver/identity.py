@@ -52,6 +52,7 @@ def _facts(stored: Contents, problem: Problem) -> Iterator[Fact]:
     yield Fact("the plant or its start", next(starts), next(starts))
     for name, was, now, _ in _noted(old, problem, "fingerprints"):
         yield Fact(name, np.array(was), np.array(now))
+    yield Fact("whether it runs on the simulator", old.simulates_a_sheet, problem.simulates_a_sheet)
     if problem.replay is None:
         return
     whole = [

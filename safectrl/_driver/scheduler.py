@@ -59,6 +59,8 @@ class Scheduler:
         self.stored: Sequence[Rollout] = ()  # which the method is expected to ask for again
         self._log, self._problem = audit.log, (problem := audit.log.problem)
         self._settings, self._structure = settings, structure
+        controls, grid = structure and structure.controls, audit.log.grid
+        self._snapper = controls.snapper(grid) if controls else grid.snap
         self._variables = int(problem.free.sum())
         self._budget = settings.max_evals or self.method.default_budget(self._variables)
         self._broken = False  # a limit broke, and the next phase has yet to begin
@@ -296,11 +298,7 @@ class Scheduler:
         return Batch(project(log.foothold[None]), log.sample(log.foothold))
 
     def _snap(self, points: Array) -> Array:
-        points, snap = self._problem.embed(points), self._log.grid.snap
-        if self._problem.slewed and self._structure and (controls := self._structure.controls):
-            lower, upper = self._problem.lower, self._problem.upper
-            return self._problem.project(controls.limited(snap(points)).clip(lower, upper))
-        return self._problem.project(snap(points))
+        return self._problem.project(self._snapper(self._problem.embed(points)))
 
     def _brief(self, start: Sample, place: Place | None) -> Brief:
         log, audit = self._log, self.audit

@@ -28,10 +28,13 @@ def what_to_widen(sheet: SheetCertificate, log: RolloutLog) -> dict[str, Figure]
     if not found and not (varies or sheet.lessons):
         return {"remedy": NO_ENTRY}
     moved = _what_moved(sheet, logs[-1:]) if sheet.lessons or len(logs) > 1 else None
+    said = MOVED.format(moved or "a parameter")
     if not found:
-        said = MOVED.format(moved or "a parameter")
         return {"remedy": f"The data sheet fits the last log, so {said}, and resume."}
-    ways, other = ", or else ".join(map(str, found)), f" Or {MOVED.format(moved)}." if moved else ""
+    ways, other = (
+        ", or else ".join(map(str, found)),
+        f" Or {said}." if moved or sheet.lessons else "",
+    )
     figures: dict[str, Figure] = {"remedy": f"Widen {ways}, and resume.{other}"}
     for prefix, explanation in zip(("", "other_"), found, strict=False):
         one = explanation.widenings[0]

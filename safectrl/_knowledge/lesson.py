@@ -12,6 +12,8 @@ from safectrl._system.data_sheet import Tolerances
 from safectrl._system.identity import Identity, difference, identity
 from safectrl._system.system import System
 
+ROUNDING = 1e-6  # of a noise, to which an output's disturbance was added and taken off again
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -27,7 +29,8 @@ class Basis:
         sheet = system.sheet
         assert sheet is not None
         ranges = zip(sheet.names, zip(*sheet.ranges.tolist(), strict=True), strict=True)
-        errors = (tolerances.noise.tolist(), tolerances.noise_std.tolist())
+        own = tolerances.noise - system.slack  # which follows from the mismatch and the ranges
+        errors = (own.tolist(), tolerances.noise_std.tolist())
         by_name = (dict(zip(sheet.sensors, one, strict=True)) for one in errors)
         return cls(identity(system), dict(ranges), *by_name)
 
@@ -37,7 +40,7 @@ class Basis:
             return f"is of another system: {part} differs"
         for kind in "state_noise", "state_noise_std":
             for name, was in getattr(self, kind).items():
-                if (stated := getattr(now, kind)[name]) > was:
+                if (stated := getattr(now, kind)[name]) > was * (1 + ROUNDING):
                     return f"took {kind} of {name!r} to be {was:g}, and {stated:g} is stated now"
         return None
 

@@ -54,6 +54,7 @@ class Linear:
             bounded=bounded,
             on_states=pushed[: x.numel()],
             on_outputs=offsets + pushed[x.numel() :],
+            period=plant.dt if self.period else None,
         )
 
     def _at(self, values: Sequence[Any]) -> Any:

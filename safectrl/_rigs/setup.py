@@ -35,7 +35,7 @@ class Setup:
     What is known of a layer holds only for actions that reach it unchanged. That is enforced down
     to the layer at `start_depth` in the first rollout, and at `search_depth` in all. Down to
     `model_depth`, the observations must come back unchanged too, but for the sensors' noise if
-    they are `noisy`.
+    they are `noisy`. A rig that is only `rehearsed` is the simulator, taken for a real one.
     """
 
     env: Env
@@ -48,6 +48,7 @@ class Setup:
     start_depth: int = 0
     search_depth: int = 0
     model_depth: int = 0
+    rehearsed: bool = False
 
     @classmethod
     def of(

@@ -59,6 +59,7 @@ class Ports:
 
     Any function of time within `bounded` (inputs + outputs,) is added to each input and output.
     That adds at most `on_states` to the equations, and at most `on_outputs` to the outputs.
+    A discrete one may know its `period`, which its equations do not show.
     """
 
     outputs: Mapping[str, str]
@@ -66,6 +67,7 @@ class Ports:
     bounded: Array
     on_states: Array
     on_outputs: Array
+    period: float | None
 
 
 @dataclass(frozen=True)

@@ -19,10 +19,11 @@ def identity(system: System) -> Identity:
     """A text for each part of a system with a data sheet, by the name that a message gives it."""
     sheet, states, inputs = system.sheet, [*system.states], [*system.inputs]
     assert sheet is not None
+    dt = system.dt or (system.ports and system.ports.period)
     stated = {
         "the list of states": sorted(system.states.items()),
         "the list of inputs": [*system.inputs.items()],
-        "dt": system.dt and float(system.dt),
+        "dt": dt and float(dt),
         "continuous": sheet.continuous,
         "substeps": system.dt and not sheet.continuous and system.substeps,
         "which inputs lag": [at is not None for at in sheet.lag],

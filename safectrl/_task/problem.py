@@ -29,6 +29,7 @@ MAX_JACOBIAN = 10_000_000
 MAX_STEPWISE_VARIABLES = 20_000
 EPSILON = float(np.finfo(np.float64).eps)
 NO_START = "whether a safe start is given"  # among the facts of `about`
+TRUTH = "a true parameter"  # among its fingerprints
 STEP_MARGIN = 1e-9  # of max_step: a method that goes all the way is not carried past by rounding
 
 
@@ -106,6 +107,11 @@ class Problem:
     def planned(self) -> bool:
         """Is the first trial planned and proved like any other? x0 is then a guess, never run."""
         return bool(self.about.get("identity", {}).get(NO_START))
+
+    @property
+    def simulates_a_sheet(self) -> bool:
+        """Are the logs those of a data sheet's own simulator, and of no machine?"""
+        return TRUTH in self.about.get("fingerprints", {})
 
     @cached_property
     def goals(self) -> Goals | None:

@@ -118,6 +118,16 @@ class Slew:
                 applied[k + 1] = Grid(low, high, steps[k], False).snap(applied[k + 1]).astype(kind)
         return applied[1:]
 
+    def in_time(self, lower: Array, upper: Array) -> Array:
+        """Bounds (2, horizon, inputs) within these, from which the rates reach the later ones."""
+        bounds, tick = np.reshape([lower, upper], (2, *self.rates.shape)), self.step
+        with np.errstate(all="ignore"):
+            most = np.where(tick > 0, np.floor(self.most / tick + ON_TICK) * tick, self.most)
+        for k in range(len(most) - 1, 0, -1):
+            bounds[0, k - 1] = np.maximum(bounds[0, k - 1], bounds[0, k] - most[k])
+            bounds[1, k - 1] = np.minimum(bounds[1, k - 1], bounds[1, k] + most[k])
+        return bounds
+
     def checked(self, start: Array, what: str = "the start") -> Array:
         """The start, to within its last digits. Raises ValueError if it passes a rate by more."""
         changes, size = self.changes(start), np.abs(start).max(axis=0)

@@ -12,6 +12,7 @@ from safectrl._core.arrays import Array
 from safectrl._core.trajectory import Trajectory
 from safectrl._system.model import Controller, Model
 from safectrl._system.system import System
+from safectrl._task.grid import Grid
 from safectrl._task.slew import Slew
 from safectrl._task.task import Task
 
@@ -57,11 +58,18 @@ class InputMap:
         inputs = self.offset + (table if self.weights is None else self.weights @ table)
         return self.slew.limited(inputs) if self.slew else inputs
 
-    def limited(self, points: Array) -> Array:
-        """Points (..., d) of a whole sequence, as they are applied. Knots stay as they are."""
+    def snapper(self, grid: Grid) -> Callable[[Array], Array]:
+        """Takes points (..., d) to the grid and, if they are whole sequences, within the rates."""
         if self.slew is None or self.weights is not None:
-            return points
-        return np.apply_along_axis(lambda x: self.feedforward(x).ravel(), -1, points)
+            return grid.snap
+        lower, upper = self.slew.in_time(grid.lower, grid.upper).reshape(2, -1)
+        snap = Grid(lower, upper, grid.step, grid.single).snap
+
+        def limited(points: Array) -> Array:
+            applied = np.apply_along_axis(lambda x: self.feedforward(x).ravel(), -1, snap(points))
+            return np.asarray(applied.clip(grid.lower, grid.upper))
+
+        return limited
 
     def rate_rows(self, point: Array) -> tuple[Any, Array]:
         """The slew's constraints: their sparse slopes (rows, d), and their values at a point."""

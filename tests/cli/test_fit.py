@@ -131,6 +131,12 @@ def test_a_log_that_begins_elsewhere_is_taken_from_its_first_reading(fit, plant)
     assert "taken to begin at its first readings" in done.data["logs"][0]["notes"][0]
 
 
+def test_an_output_does_not_say_where_inner_states_begin(fit):
+    write("log.csv", powers(2), heater(powers(2)))
+    second_order = LINEAR.replace("[1, loss]", "[0.1, 1, loss]")
+    assert "must begin at rest" in fit("log.csv --initial-state heat=1", plant=second_order).err
+
+
 def test_a_start_that_no_sensor_reads_must_be_stated_and_is_blamed(fit):
     flow = heater(powers(8), start=0.3)
     moves = (TRUTH["gain"] * powers(8) * 0.5 - np.diff(flow)) / TRUTH["loss"]

@@ -107,3 +107,24 @@ def test_an_unsafe_first_trial_blames_the_sheet_and_is_not_run_again():
     assert (len(run.outcomes), run.result.n_unsafe, run.result.certified) == (1, 1, False)
     assert run.result.status in (Status.VIOLATION, Status.REFUTED)
     assert "mass" in run.result.message
+
+
+def first_inputs(changes, **settings):
+    with ControlOptimizer(unstarted(**changes).plant, state_noise=1e-4, **settings) as optimizer:
+        return optimizer.ask()[0].inputs.ravel()
+
+
+def test_it_needs_no_limit_no_free_variable_and_no_rest_on_the_grid():
+    assert first_inputs({"limits": []})[0] > 1
+    assert first_inputs({}, bounds=[(0.1, 0.1)] * 5).tolist() == [0.1] * 5
+    ticks = first_inputs({"limits": [Limit("force", 0.1, 2)]}, resolution=0.25) / 0.25
+    assert {*ticks} <= {*range(1, 9)}
+
+
+def test_a_probe_keeps_the_bounds_and_the_rate_at_once():
+    changes = {"target": 0, "limits": [Limit("force", -5, 5, rate=1)]}
+    inputs = first_inputs(changes, bounds=[(-5, 5), (-5, 5), (0, 0), (-5, 5), (-5, 5)])
+    assert inputs[2] == 0
+    assert 0 < np.abs(np.diff(inputs, prepend=0)).max() <= 0.4
+    with pytest.raises(ValueError, match=r"no safe start.* from initial_input, 6, by -1"):
+        first_inputs(changes | {"initial_input": [6]})

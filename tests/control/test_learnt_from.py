@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from carts import cart
-from safectrl import ControlOptimizer, Limit, Mismatch, Status, optimize
+from safectrl import ControlOptimizer, Limit, Mismatch, Plant, Status, optimize
 from safectrl._cli import main
 from testbed.bench import campaign
 from testbed.next_tasks import Wandering
@@ -100,6 +100,7 @@ def test_several_sources_leave_what_they_have_in_common(taught, tmp_path):
         ({}, {"state_noise": 1e-3}, "state_noise of 'position' to be 0.0001, and 0.001"),
         ({}, {"state_noise": None, "method": "safe-sqp"}, "data sheet"),
         ({}, {"learnt_from": "nowhere"}, "there is no run at"),
+        ({}, {"learnt_from": ""}, "must be a journal or a folder"),
         ({}, {"learnt_from": [3]}, "must be a journal or a folder"),
         ({}, {"learnt_from": Path(__file__).parents[1] / "driver/format-2.db"}, "holds nothing"),
     ],
@@ -186,3 +187,49 @@ def test_one_that_varies_by_more_than_is_stated_is_named():
 def test_what_cannot_vary_is_refused(changes, words):
     with pytest.raises(ValueError, match=words):
         cart(**{"mismatch": Mismatch(varies={"mass": 0.1})} | changes)
+
+
+def test_the_simulators_logs_prove_nothing_of_a_rig(tmp_path):
+    journal, bench = tmp_path / "run.db", cart()
+    left = optimize(bench.plant, state_noise=1e-4, max_evals=1, journal=journal).parameters
+    assert not bench.within(left)
+    with pytest.warns(UserWarning, match="was run on the simulator"):
+        assert ranges(bench, journal) == bench.plant.parameters
+    with pytest.raises(ValueError, match="whether it runs on the simulator differs"):
+        ranges(bench, None, journal=journal)
+
+
+def test_what_a_source_took_back_is_not_handed_on(tmp_path):
+    first, second, third = (tmp_path / name / "run.db" for name in "abc")
+    campaign(bench := cart(), 1, journal=first)
+    campaign(cart(safe_start=[0]), 1, journal=second, learnt_from=first)
+    campaign(cart(safe_start=[0]), 1, journal=third, learnt_from=second)
+    assert np.ptp(ranges(bench, third)["mass"]) < 0.1
+    assert main(["undo", str(first.parent)]) == 0
+    with pytest.warns(UserWarning, match=r"rests on .*a.run\.db as it was before an undo"):
+        assert ranges(bench, third) == bench.plant.parameters
+
+
+def lead(journal, gain=(1, 2), *period, **settings):
+    plant = Plant.linear(
+        lambda gain, pole: ([gain, 0.1], [1, pole], *period),
+        parameters={"gain": gain, "pole": (0.1, 0.9)},
+        mismatch=Mismatch(bounded={"u": 1e-3}),
+        dt=period[0] if period else 0.5,
+        horizon=4,
+        stage_cost=lambda y, u: (y[0] - 1) ** 2,
+        limits=[Limit("u", -1, 1)],
+        safe_start=[0.5],
+    )
+    return optimize(plant, state_noise=1e-4, max_evals=1, journal=journal, **settings)
+
+
+def test_a_restated_feedthrough_is_no_other_noise(tmp_path):
+    lead(source := tmp_path / "run.db")
+    assert str(source) in lead(None, (1, 3), learnt_from=source).message
+
+
+def test_a_discrete_system_with_another_period_is_another(tmp_path):
+    lead(source := tmp_path / "run.db", (1, 2), 0.1)
+    with pytest.raises(ValueError, match="another system: dt differs"):
+        lead(None, (1, 2), 0.2, learnt_from=source)

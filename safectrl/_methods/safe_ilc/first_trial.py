@@ -131,7 +131,7 @@ class Cautious:
             rows = (sign * (values[at] - bound) + np.abs(slopes[at]).sum(axis=1)) / sizes
             for row, side in zip(rows.tolist(), sign[:, None] * slopes[at] >= 0, strict=True):
                 worst[index, side.tobytes()] = max(row, worst.get((index, side.tobytes()), -np.inf))
-        corners: dict[object, Cell] = {}
+        corners: dict[object, Cell] = {} if worst else {None: sheet.best}  # with no limit at all
         for index, side in sorted(worst, key=worst.__getitem__)[-CORNERS:]:
             cell, towards = sheet.cells[index], 2.0 * np.frombuffer(side, bool) - 1
             corners[index, side] = cell.at(np.clip(Polytope(cell).nearest(towards), *cell.ends))
@@ -155,7 +155,7 @@ class Cautious:
         turns = np.outer(np.linspace(0, 1, rows) ** 2, np.sqrt(rows * (1 + np.arange(inputs))))
         wave = sheet.problem.project(np.where(turns % 1 < 1 / 2, 1.0, -1.0).ravel())
         spans = brief.upper - brief.lower
-        wave *= SWING * np.where(np.isfinite(spans), spans, np.abs(point).max() or 1)
+        wave *= SWING * np.where(np.isfinite(spans), spans, np.abs(point).max(initial=0) or 1)
         for halving in range(HALVINGS):
             probe = brief.snap(np.clip(point + wave / 2**halving, brief.lower, brief.upper))
             if not ((now := self._shown(probe)) >= shown).all() or now.sum() == shown.sum():
