@@ -20,7 +20,7 @@ from safectrl._control.trials import Trials
 from safectrl._core.interrupts import signals_as_ctrl_c
 from safectrl._core.result import Status
 from safectrl._driver.journal import check_free
-from safectrl._plants.declaration import truth_of
+from safectrl._plants.declaration import system_of, truth_of
 from safectrl._rigs.external import as_external
 from safectrl._rigs.layers import changes_rewards
 from safectrl._rigs.program import Program, check_at_rest
@@ -29,6 +29,7 @@ from safectrl._rigs.setup import Setup
 from safectrl._task.settings import ControlSettings
 
 MAX_INPUTS_FOR_GAP = 500  # steps times inputs, beyond which a figure is not worth IPOPT's time
+MAX_STATES_FOR_GAP = 2500  # steps times states of a differential equation, likewise
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -113,6 +114,8 @@ def _optimum(setup: Setup, result: ControlResult) -> float | None:
     if noise_wrappers(setup.env) or result.status is Status.INTERRUPTED:
         return None
     if result.inputs.size > MAX_INPUTS_FOR_GAP or not truth_of(plant).model.is_small():
+        return None
+    if system_of(plant).continuous and plant.horizon * len(plant.states) > MAX_STATES_FOR_GAP:
         return None
     best = reference(plant)
     return best.fun if best.success else None

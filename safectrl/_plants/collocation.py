@@ -12,7 +12,7 @@ import numpy as np
 
 from safectrl._core.arrays import Array
 from safectrl._core.interrupts import interruptible
-from safectrl._core.ipopt import QUIET_IPOPT
+from safectrl._core.ipopt import STAGED_IPOPT
 from safectrl._plants.declaration import Plant, rollout_of, task_of
 from safectrl._plants.friction import without_signs
 from safectrl._plants.parametric import Instance
@@ -28,7 +28,7 @@ SMOOTHING = (2e-2, 2e-3)  # tanh(g / width) stands for sign(g); as shares of the
 REPLAYS = 6
 # A limit is drawn in further than it was passed: by a share of that, and a share of its size.
 OVERDRAWN, LEAST = 0.5, 1e-8
-IPOPT = QUIET_IPOPT | {"ipopt.tol": 1e-9, "ipopt.max_iter": 500, "ipopt.mu_strategy": "adaptive"}
+IPOPT = STAGED_IPOPT | {"ipopt.tol": 1e-9, "ipopt.max_iter": 500, "ipopt.mu_strategy": "adaptive"}
 WARM = {
     "ipopt.warm_start_init_point": "yes",
     "ipopt.mu_strategy": "monotone",

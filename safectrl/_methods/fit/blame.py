@@ -23,7 +23,7 @@ MOST_SLOPES = 200_000  # of the states by each other, in all steps
 
 def too_large(sheet: SheetCertificate) -> bool:
     """Would the linear programs that name an entry take far longer than planning does?"""
-    return sheet.motion(sheet.best.regime).size ** 2 * sheet.task.horizon > MOST_SLOPES
+    return bool(sheet.motion(sheet.best.regime).size ** 2 * sheet.task.horizon > MOST_SLOPES)
 
 
 def logs_of(sheet: SheetCertificate, trajectories: Iterable[Trajectory | None]) -> list[Drive]:

@@ -1,4 +1,4 @@
-"""The linear equations of Radau collocation on each piece, as a band. No proof trusts them."""
+"""The linear equations of Radau collocation on each piece. No proof trusts them."""
 
 from functools import lru_cache
 from typing import Any
@@ -18,11 +18,43 @@ NODES = np.append(-1, legendre.legroots([0] * (DEGREE - 1) + [1, -1]))
 TO_NODES = chebyshev.chebvander(NODES, DEGREE)
 FROM_NODES = np.linalg.inv(TO_NODES)
 SLOPES = (TO_NODES @ DERIVATIVE @ FROM_NODES)[1:]
+MOST_FOR_INVERSES = 10  # entries of z
 KEPT = 2**22  # entries of the factors that are kept for another solve
 
 
-class Radau:
-    """For the rate's `slopes` (N, nodes - 1, z, z) and the pieces' `lengths` (N, 1, 1).
+def radau(slopes: Sparse, lengths: Array) -> "Inverses | Bands":
+    """For the rate's `slopes` (N, nodes - 1, z, z) and the pieces' `lengths` (N, 1, 1)."""
+    return (Inverses if slopes.shape[0] <= MOST_FOR_INVERSES else Bands)(slopes, lengths)
+
+
+class Inverses:
+    """Of all pieces at once, which is quickest with few states."""
+
+    def __init__(self, slopes: Sparse, lengths: Array) -> None:
+        n, tops = slopes.shape[0], slopes.shape[0] * np.arange(DEGREE)[:, None]
+        matrix = np.tile(np.kron(SLOPES[:, 1:], np.eye(n)), (len(lengths), 1, 1))
+        matrix[:, tops + slopes.rows, tops + slopes.columns] -= slopes.values * lengths
+        try:
+            inverse = np.linalg.inv(matrix)
+        except np.linalg.LinAlgError:
+            inverse = np.linalg.pinv(matrix)
+        self._moves = (inverse @ np.kron(_SIDES.T, np.eye(n))).reshape(len(lengths), DEGREE, n, -1)
+        last = self._moves[:, -1].reshape(len(lengths), n, DEGREE + 1, n)
+        self._responses = np.stack([last[:, :, 0], last[:, :, 1:].sum(axis=2)], axis=1)
+
+    def solve(self, piece: int, given: Array) -> Array:
+        """The moves (nodes - 1, z, ξ) at the later nodes. `given` (nodes, z, ξ) holds the move at
+        the first, and then the residuals at the others."""
+        moves: Array = self._moves[piece]
+        return moves @ given.reshape(moves.shape[2], -1)
+
+    def at_end(self, piece: int) -> Array:
+        """The slopes (2, z, z) of its end by its start, and by a residual at every node."""
+        return np.asarray(self._responses[piece])
+
+
+class Bands:
+    """The same, by factorising one piece at a time.
 
     The unknowns are ordered by state, so that states which act on each other lie close together,
     and then by node. A chain of states then costs in proportion to its length.
@@ -60,17 +92,12 @@ class Radau:
         self._factors, self._responses = factors, responses
 
     def solve(self, piece: int, given: Array) -> Array:
-        """The moves (nodes - 1, z, ξ) at the later nodes. `given` (nodes, z, ξ) holds the move at
-        the first, and then the residuals at the others."""
-        if not given.size:
-            return given[1:]
         band, pivots = self._factors(self._kind[piece])
         right = given.T[:, self._order] @ _SIDES
         moves = dgbtrs(band, self._width, self._width, right.reshape(len(right), -1).T, pivots)[0]
         return np.asarray(moves.T.reshape(right.shape)[:, self._rank].T)
 
     def at_end(self, piece: int) -> Array:
-        """The slopes (2, z, z) of its end by its start, and by a residual at every node."""
         return self._responses(self._kind[piece])
 
 

@@ -17,7 +17,7 @@ from safectrl._proofs.enclosure.defects import Defects, Jumps
 from safectrl._proofs.enclosure.forms import DEGREE, Terms
 from safectrl._proofs.enclosure.motion import Drive, Motion
 from safectrl._proofs.enclosure.pieces import Pieces, coarsest
-from safectrl._proofs.enclosure.radau import FROM_NODES, NODES, SLOPES, TO_NODES, Radau
+from safectrl._proofs.enclosure.radau import FROM_NODES, NODES, SLOPES, TO_NODES, radau
 from safectrl._proofs.enclosure.size import FINEST, most_pieces
 from safectrl._proofs.enclosure.sparse import Sparse
 
@@ -245,7 +245,7 @@ class Draughtsman:
         )
         slopes = slopes.like(np.nan_to_num(slopes.values, posinf=0, neginf=0))
         lengths = (pieces.length @ np.append(1, point))[:, None, None]
-        self._radau = Radau(by_z := slopes.block(n, n), lengths)
+        self._radau = radau(by_z := slopes.block(n, n), lengths)
         self.spreads = only_spreads(motion, by_z[:, -1], len(pieces.firsts))
         by_signs, by_point = np.split(slopes.block(n).past(n).dense(), [motion.signs], axis=-1)
 
@@ -276,6 +276,7 @@ class Draughtsman:
             self._jumps = Jumps(self._jumps.push, self._feedback + gain, self._jumps.aim)
         jumps = self._jumps
         self._by_state = by_state
+        self._jumping = jumps.gain.any(axis=(1, 2)) | (motion.shift != np.eye(n)).any()
         after = (
             before @ motion.shift.T
             + jumps.push
@@ -291,21 +292,20 @@ class Draughtsman:
 
     def _solve(self, flow: Array, gaps: Array) -> Array:
         """What (N, nodes, z, ξ) mends residuals (N, nodes - 1, z, ξ) and gaps (N, z, ξ)."""
-        moves, pieces = np.concatenate([gaps[:, None], flow], axis=1), self._pieces
-        for k, (first, last) in enumerate(zip(pieces.firsts, pieces.lasts, strict=True)):
-            for j in range(first, last + 1):
-                if j:
-                    moves[j, 0] += (
-                        moves[j - 1, -1] if j > first else self._across(k, moves[j - 1, -1])
-                    )
-                moves[j, 1:] = self._radau.solve(j, moves[j])
+        moves, firsts = np.concatenate([gaps[:, None], flow], axis=1), self._pieces.firsts.tolist()
+        steps = {first: k for k, first in enumerate(firsts) if self._jumping[k]}
+        for j, own in enumerate(moves if moves.size else ()):
+            if j:
+                own[0] += (
+                    self._across(steps[j], moves[j - 1, -1]) if j in steps else moves[j - 1, -1]
+                )
+            own[1:] = self._radau.solve(j, own)
         return moves
 
     def _across(self, k: int, moves: Array) -> Array:
         """What the jump before step k makes of moves (z, ξ)."""
-        return np.asarray(
-            self._motion.shift @ moves - self._jumps.gain[k] @ (self._by_state[k] @ moves)
-        )
+        corrected = self._jumps.gain[k] @ (self._by_state[k] @ moves)
+        return np.asarray(self._motion.shift @ moves - corrected)
 
     def _gain(self, lengths: Array, by_signs: Array, by_axes: Array, by_state: Array) -> Array:
         """The first two are the slopes (N, z, ...) of the rate by the signs that are not known,
@@ -322,7 +322,8 @@ class Draughtsman:
         )
         level += OF_RATE * fastest
         level[:, motion.lags] = 0  # a lag that is corrected springs back, too fast for the mesh
-        level, by_signs = np.nan_to_num(lengths[:, 0] * level), np.nan_to_num(lengths * by_signs)
+        squares = np.nan_to_num((lengths[:, 0] * level) ** 2)
+        by_signs = np.nan_to_num(lengths * by_signs)
         taken, seen = np.isfinite(self._drive.readings), by_state
         by_state, variances = by_state * taken[..., None], np.where(taken, self._noise, 1) ** 2
         gain, spread = np.zeros(self._jumps.gain.shape), np.diag(self._start**2)
@@ -338,8 +339,10 @@ class Draughtsman:
             spread = kept @ spread @ kept.T + (gain[k] * variances[k]) @ gain[k].T
             for j in range(first, last + 1):
                 onward, response = self._radau.at_end(j)
-                effects = np.hstack([response * level[j], response @ by_signs[j]])
-                spread = onward @ spread @ onward.T + effects @ effects.T
+                forced = response * squares[j]
+                if motion.signs:
+                    forced += response @ by_signs[j] @ by_signs[j].T
+                spread = onward @ spread @ onward.T + forced @ response.T
         return np.nan_to_num(gain, posinf=0, neginf=0)
 
 
