@@ -3,6 +3,7 @@
 import argparse
 import gc
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
@@ -46,6 +47,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.freeze()
     escape_what_cannot_be_encoded()
     args = _parser().parse_args(argv)
+    if argv is None:
+        warnings.formatwarning = lambda text, *_, **__: (
+            f"safectrl {args.command}: warning: {text}\n"
+        )
     try:
         with private_stdout(until_exit=args.json and argv is None) as stdout, announced_on_stderr():
             output = Output(stdout, as_json=args.json)

@@ -22,6 +22,7 @@ def save_lesson(folder: Path, basis: Basis, cells: list[Cell]) -> None:
     """Leave the `cells` of a fit for `learnt_from`. With none, it says that the logs refuted it."""
     plain = {"format": FORMAT} | Lesson("", digest(cells), basis, cells).as_plain()
     del plain["source"]
+    plain["checksum"] = _checksum(plain)
     draft = folder / f"{LESSON}.new"
     draft.write_text(json.dumps(plain), encoding="utf-8")
     draft.replace(folder / LESSON)
@@ -122,6 +123,8 @@ def _of_fit(path: Path, source: str) -> Lesson:
     try:
         plain = json.loads(path.read_text(encoding="utf-8"))
         if plain["format"] <= FORMAT:
+            if "checksum" in plain and plain.pop("checksum") != _checksum(plain):
+                raise ValueError("it has changed since `safectrl fit` wrote it. Fit the logs again")
             return Lesson.from_plain(plain | {"source": source})
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged and cannot be read: {error}") from None
@@ -129,3 +132,8 @@ def _of_fit(path: Path, source: str) -> Lesson:
         f"{path} is of format {plain['format']}, and this release reads up to format {FORMAT}. "
         "Upgrade safectrl."
     )
+
+
+def _checksum(plain: dict[str, Any]) -> str:
+    """Proofs rest on every digit, and nothing else would show a wrong one."""
+    return digest(json.dumps(plain, sort_keys=True))

@@ -16,6 +16,7 @@ NOT_SOUGHT = (
     "The plant is too large to find the entry to widen. Check the ranges, the noise, "
     "mismatch.bounded and the equations."
 )
+SIMULATED = " This is the simulator, whose `true_parameters` must lie in what was learnt."
 MOVED = "{} has moved since the earlier logs: restate its range, or state how far it `varies`"
 
 
@@ -30,7 +31,8 @@ def what_to_widen(sheet: SheetCertificate, log: RolloutLog) -> dict[str, Figure]
     moved = _what_moved(sheet, logs[-1:]) if sheet.lessons or len(logs) > 1 else None
     said = MOVED.format(moved or "a parameter")
     if not found:
-        return {"remedy": f"The data sheet fits the last log, so {said}, and resume."}
+        aside = SIMULATED if sheet.lessons and log.problem.simulates_a_sheet else ""
+        return {"remedy": f"The data sheet fits the last log, so {said}, and resume.{aside}"}
     ways, other = (
         ", or else ".join(map(str, found)),
         f" Or {said}." if moved or sheet.lessons else "",

@@ -1,5 +1,6 @@
 """`fit`, on logs of a heater that is solved in closed form."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -170,6 +171,15 @@ def test_each_log_is_one_trial_of_a_parameter_that_varies(fit):
     done = fit("a.csv b.csv", "mismatch=Mismatch(varies={'gain': 0.04})")
     for gain in 2.0, 2.04:
         assert_narrowed(done, {"gain": gain}, width=0.1)
+
+
+def test_a_fit_that_was_edited_teaches_nothing(fit):
+    write("log.csv", powers(4), heater(powers(4)))
+    fit()
+    plain = json.loads((file := Path("out/learnt.json")).read_text())
+    plain["cells"][0]["centre"][0] += 0.01
+    file.write_text(json.dumps(plain))
+    assert "learnt.json is damaged" in fit("log.csv --learnt-from out", out="more").err
 
 
 def test_a_fit_goes_on_from_another(fit):

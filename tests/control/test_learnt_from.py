@@ -199,6 +199,11 @@ def test_the_simulators_logs_prove_nothing_of_a_rig(tmp_path):
         ranges(bench, None, journal=journal)
 
 
+def test_a_simulator_that_is_not_the_machine_is_named(taught):
+    result = optimize(cart().plant, state_noise=1e-4, max_evals=2, learnt_from=taught[0])
+    assert "`true_parameters` must lie in what was learnt" in result.message
+
+
 def test_what_a_source_took_back_is_not_handed_on(tmp_path):
     first, second, third = (tmp_path / name / "run.db" for name in "abc")
     campaign(bench := cart(), 1, journal=first)
