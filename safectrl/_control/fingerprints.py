@@ -52,6 +52,8 @@ def describe(
             "on_termination": on_termination,
             "a parameter of the FMU": parameters_of(setup.env),
             NO_START: planned,
+            # It decides which inputs a point stands for, and whether each log kept the rates.
+            "the initial_input of a rate": setup.slew and setup.slew.rest.tolist(),
         },
         "fingerprints": _of_plant(setup),
         "fingerprint": _of_start(setup, variables.input_map, start).tolist(),

@@ -399,7 +399,8 @@ class ControlProblem:
     def _as_a_guess(self, point: Array) -> Array:
         """Nobody vouches for it, so it may move as far as the bounds and the grid demand."""
         problem = Problem.parse(point, replace(self.settings, bounds=None))
-        return Grid(*self.bounds.T, problem.step, problem.single).snap(point)
+        lower, upper = self.bounds.T
+        return Grid(lower, upper, problem.step, problem.single).snap(point)
 
     def _within_the_rates(self, start: Array) -> Array:
         return slew.checked(start) if (slew := self.setup.slew) else start

@@ -41,6 +41,8 @@ def on_flat_limits(log: RolloutLog) -> str:
     """A warning if some limit has read one value, though every variable has moved."""
     flat, first = log.flat.copy(), log.first_reading
     flat[[row for row in log.problem.implied if row < flat.size]] = False
+    if log.assumptions.tolerances:  # a data sheet has the equations of the declared ones
+        flat[: len(log.problem.names)] = False
     if first and first.trajectory and (steps := first.trajectory.constraint_steps) is not None:
         flat &= steps == steps.max(initial=0)  # the inputs take some steps to reach a state
     if not flat.any() or not log.moved[log.problem.free].all() or not log.moved.any():

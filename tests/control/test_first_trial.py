@@ -128,3 +128,13 @@ def test_a_probe_keeps_the_bounds_and_the_rate_at_once():
     assert 0 < np.abs(np.diff(inputs, prepend=0)).max() <= 0.4
     with pytest.raises(ValueError, match=r"no safe start.* from initial_input, 6, by -1"):
         first_inputs(changes | {"initial_input": [6]})
+
+
+def test_a_limit_that_is_nearest_at_the_outset_is_not_called_flat():
+    assert "No slope" not in optimize(cart(horizon=1).plant, max_evals=2).message
+
+
+def test_an_error_with_no_size_is_named():
+    changes = {"dt": None, "horizon": 1, "mismatch": Mismatch(slope={"position": {"speed": 0.1}})}
+    with pytest.raises(ValueError, match=r"size\['position'\] is missing"):
+        first_inputs(changes)

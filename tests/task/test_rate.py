@@ -143,3 +143,10 @@ def test_refused_before_any_rollout(given, words):
 def test_a_wrong_rate(limit, words):
     with pytest.raises(ValueError, match=words):
         replace(CART, limits=[limit])
+
+
+def test_a_resume_cannot_change_the_inputs_of_a_trial_that_is_out(tmp_path):
+    with ControlOptimizer(SHEET, journal=(journal := tmp_path / "run.db")) as optimizer:
+        optimizer.ask()
+    with pytest.raises(ValueError, match="the initial_input of a rate differs"):
+        ControlOptimizer(replace(SHEET, initial_input=[-REST]), journal=journal)

@@ -21,6 +21,7 @@ from safectrl._methods.fit.blame import Blame
 from safectrl._methods.safe_ilc.from_data_sheet import CLEARANCE, HALVINGS, SPARE, Planner
 from safectrl._methods.safe_ilc.program import Plan, Program
 from safectrl._proofs.data_sheet import DEEPEST, SheetCertificate
+from safectrl._proofs.enclosure.unknown import Unknown
 from safectrl._proofs.polytope import Polytope
 
 CORNERS = 8  # at most, that are first tried on each plan
@@ -73,9 +74,7 @@ class Cautious:
                     if (band := self._sheet.band(point, depth=depth)).proved:
                         return self._more_telling(point, depth) or band
                     rows = band.rows
-                failed += [
-                    (point, np.where(self._judged, np.nan_to_num(rows, nan=np.inf), -np.inf))
-                ]
+                failed += [(point, np.where(self._judged, np.fmin(rows, np.inf), -np.inf))]
         sizes = np.where(self._room > 0, self._room, 1)
         return self._why_none(*min(failed, key=lambda one: (one[1] / sizes).max(initial=0)))
 
@@ -174,7 +173,10 @@ class Cautious:
 
     def _why_none(self, point: Array, rows: Array) -> Ending:
         """Of the point that came closest to a proof."""
-        task = self._sheet.task
+        task, system = self._sheet.task, self._sheet.system
+        if system.mismatch and (unsized := [*Unknown.of(system).unsized]):
+            entry = system.mismatch.entry("size", unsized[0])
+            return Reason.NO_FIRST_TRIAL(why=f"{entry} is missing, and only a log can stand for it")
         if not rows.max(initial=-1) >= 0:
             return Reason.NO_FIRST_TRIAL(why="the error of a state, or a feedback, has no bound")
         index = int(rows.argmax())
