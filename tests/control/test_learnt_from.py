@@ -226,12 +226,14 @@ def lead(journal, gain=(1, 2), *period, **settings):
         limits=[Limit("u", -1, 1)],
         safe_start=[0.5],
     )
-    return optimize(plant, state_noise=1e-4, max_evals=1, journal=journal, **settings)
+    with ControlOptimizer(plant, state_noise=1e-4, journal=journal, **settings) as optimizer:
+        optimizer.ask()
+        return optimizer.result()
 
 
 def test_a_restated_feedthrough_is_no_other_noise(tmp_path):
     lead(source := tmp_path / "run.db")
-    assert str(source) in lead(None, (1, 3), learnt_from=source).message
+    assert lead(None, (1, 3), learnt_from=source).parameters["gain"] == (1, 3)
 
 
 def test_a_discrete_system_with_another_period_is_another(tmp_path):
