@@ -2,7 +2,7 @@
 
 import json
 import re
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -121,13 +121,19 @@ def add_reset_tolerance(add: Add, start: str) -> None:
     )
 
 
+class _Sources(Action):
+    """Collects whole paths, since `ask` stores them."""
+
+    def __call__(self, parser: Any, args: Namespace, text: Any, flag: str | None = None) -> None:
+        args.learnt_from = [*(args.learnt_from or []), str(Path(text).resolve())] if text else []
+
+
 def add_learnt_from(add: Add) -> None:
     add(
         "--learnt-from",
         metavar="DIR",
-        type=lambda text: str(Path(text).resolve()),
-        action="append",
-        help="an earlier run or fit of the same machine, with any task; may be repeated",
+        action=_Sources,
+        help="an earlier run or fit of the same machine; may be repeated, and '' drops any stored",
     )
 
 

@@ -111,6 +111,11 @@ class Formulas:
         """An expression for all steps, or for this one `step`."""
         vectors = self._seen + "u" if vectors is None else vectors
         by_name, labels = ByName(function, field, vectors, self._parameters), vectors + "p"
+        if "k" in by_name.asked and field not in ("dynamics", "disturbance", "initial_state"):
+            raise ValueError(
+                f"{field} takes k, which could be the step or parameters['k']. Call the step "
+                "`step`, or rename the parameter"
+            )
         symbols, points = ([of[name] for name in labels] for of in (self._symbols, self._points))
         by_name.check_step([each[0] for each in points])
         trace = Tracer(symbols, points, labels)

@@ -9,7 +9,7 @@ from safectrl._core.arrays import Array, as_array
 
 # A proof's work grows with the square of the first, and doubles with each of the second.
 MAX_UNCERTAIN, MAX_UNCERTAIN_DELAYS = 40, 3
-ARGUMENTS = {"x": "the state vector", "u": "the input vector", "k": "the step"}
+ARGUMENTS = {"x": "the state vector", "u": "the input vector"}
 
 
 def parameter_ranges(given: Any, states: Sequence[str], inputs: Sequence[str]) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """The commands, on a plant with a data sheet."""
 
+import json
 import re
 import sys
 from pathlib import Path
@@ -160,3 +161,17 @@ def test_check_and_compare_begin_at_a_proved_start_if_none_is_given(cli, edit):
     done = cli("compare sled.py --methods safe-ilc --max-evals 1")
     assert done.status == 0
     assert "proposed" not in done.out
+
+
+def test_ask_remembers_what_it_learnt_from_until_that_is_dropped(cli):
+    cli(f"ask sled.py --out out {NOISE}")
+    write_log(SledRig(), 0)
+    cli("tell out 0 log.csv")
+
+    def sources(flags):
+        assert main(["ask", "sled.py", "--out", "next", *flags]) == 0
+        return len(json.loads(Path("next/rig.json").read_text())["flags"]["learnt_from"])
+
+    assert sources([*NOISE.split(), "--learnt-from", "out"]) == sources([]) == 1
+    assert np.ptp(load(Path("next")).result.parameters["drag"]) < 0.01
+    assert sources(["--learnt-from", ""]) == 0

@@ -129,7 +129,7 @@ MANY = {f"p{i}": (0, 1) for i in range(41)}
         ({"parameters": [1, 2]}, "parameters must be a dict"),
         ({"parameters": {"mass": 1, "drag": (0, 1)}}, r"no function takes parameters\['drag'\]"),
         ({"parameters": {"a": 1}, "dynamics": lambda x, u, **p: x}, "no function takes.*'a'"),
-        *(({"parameters": {n: 1}}, f"'{n}'] has the name of") for n in ("speed", "force", *"xuk")),
+        *(({"parameters": {n: 1}}, f"'{n}'] has the name of") for n in ("speed", "force", *"xu")),
         ({"parameters": MANY}, "at most 40 .* got 41"),
         ({"inputs": [*"abcd"], "delay": dict.fromkeys("abcd", (0, 1))}, "at most 3 delays"),
         ({"dynamics": lambda x, u, mas: x / mas}, "asks for 'mas'.*Did you mean 'mass'"),

@@ -269,3 +269,15 @@ def test_the_commands_speak_of_inputs_and_outputs_alone(tmp_path, monkeypatch, c
     assert "mismatch.bounded of" in said
     assert "Disturbances change angle by at most ±0.002 rad, in any way" in said
     assert "inner state" not in said
+
+
+def test_a_parameter_may_be_called_k_unless_a_cost_could_mean_the_step():
+    def spring(stage_cost):
+        fields = {"dt": 0.1, "horizon": 2, "limits": [], "stage_cost": stage_cost}
+        return Plant.linear(lambda k: ([k], [1, 1]), parameters={"k": (1, 3)}, **fields)
+
+    env = safectrl.make(spring(lambda y, u, step: step * y[0]))
+    env.reset()
+    assert env.step(np.ones(1))[0] == pytest.approx([2 * (1 - np.exp(-0.1))])
+    with pytest.raises(ValueError, match="stage_cost takes k, which could be the step"):
+        spring(lambda y, u, k: k * y[0])
