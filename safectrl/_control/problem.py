@@ -39,7 +39,8 @@ from safectrl._driver.journal import Contents, check_free, read
 from safectrl._knowledge.lesson import Basis, Lesson
 from safectrl._methods import METHODS, option_names
 from safectrl._methods.safe_ilc import check_plant_size
-from safectrl._plants.declaration import as_sequence, model_of, system_of, task_of
+from safectrl._plants.building import as_sequence
+from safectrl._plants.declaration import model_of, system_of, task_of
 from safectrl._plants.gauges import Gauges
 from safectrl._plants.goal_gauge import GoalGauge, goal_gauge
 from safectrl._plants.immovable import on_idle_limits

@@ -9,7 +9,8 @@ import gymnasium as gym
 import numpy as np
 
 from safectrl._core.arrays import Array, as_count
-from safectrl._plants.declaration import Plant, as_sequence, model_of, system_of, task_of, truth_of
+from safectrl._plants.building import as_sequence
+from safectrl._plants.declaration import Plant, model_of, system_of, task_of, truth_of
 from safectrl._plants.gauges import sheet_of, states_in
 from safectrl._plants.immovable import pinned_rows
 from safectrl._plants.registry import Source, make
