@@ -84,7 +84,9 @@ def _assurance(trials: Trials, id: int) -> str:
     """What the safety of a trial rests on."""
     if trials.experiment.log.problem.is_start(trials.point(id)):
         proposed = "a start proposed from the model, with no guarantee"
-        return proposed if trials.problem.proposed else "the start, which is stated to be safe"
+        return (
+            proposed if trials.problem.start.proposed else "the start, which is stated to be safe"
+        )
     if not trials.experiment.proves(id):
         return "NOT proved safe"
     if (sheet := trials.problem.setup.sheet) is not None and sheet.continuous:

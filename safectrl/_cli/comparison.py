@@ -70,7 +70,7 @@ class Comparison:
 
     @interruptible()
     def start(self) -> Contender:
-        reading, proposed = self._first[1], self._problem.proposed
+        reading, proposed = self._first[1], self._problem.start.proposed
         worst = reading.constraints.max(initial=-np.inf)
         finding = feasible_start(self._setup, reading, proposed)
         if finding.verdict == "failed":

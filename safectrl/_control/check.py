@@ -58,7 +58,7 @@ def check(problem: ControlProblem, suggest: bool) -> Report:
     problem.setup.check_substeps()
     setup, inputs, rig = problem.setup, problem.start.inputs, problem.sequence_rig()
     first = rig.measure(inputs.ravel())
-    feasible = feasible_start(setup, first, problem.proposed)
+    feasible = feasible_start(setup, first, problem.start.proposed)
     idle = on_idle_limits(setup.plant) if setup.plant else ""
     start = [feasible, Finding("limits", "note", idle)] if idle else [feasible]
     if feasible.verdict == "failed":

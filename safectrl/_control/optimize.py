@@ -129,7 +129,7 @@ def _search(problem: ControlProblem) -> tuple[ControlResult, Reason]:
             experiment = problem.experiment()
             result = drive(experiment, rig, known_start=problem.first_point[1])
         except InfeasibleStart as error:
-            raise ValueError(f"{error}{problem.advice_on_start(rig.ended_early)}") from None
+            raise ValueError(f"{error}{problem.start.advice(rig.ended_early)}") from None
         reason = experiment.ending.reason if experiment.ending else Reason.RUNNING
         if reason is Reason.ACTIONS_CHANGED and not result.nit:  # a start at rest did not show it
             raise ValueError(CHANGED_ACTIONS)

@@ -1,7 +1,7 @@
 """A control problem: the plant, the variables, the start and the bounds, wired together once."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
@@ -19,7 +19,7 @@ from safectrl._control.choice import (
 )
 from safectrl._control.fingerprints import describe, predates_fingerprints, replayed
 from safectrl._control.lessons import lessons_for, sources_of
-from safectrl._control.parameterisations import Feedback, Knots, Policy
+from safectrl._control.parameterisations import Knots, Policy
 from safectrl._control.result import ControlResult, with_outputs, with_trajectory
 from safectrl._control.sensing import (
     check_goals,
@@ -29,6 +29,7 @@ from safectrl._control.sensing import (
     sensors_of,
     tolerances_of,
 )
+from safectrl._control.start import Start
 from safectrl._control.variables import Variables, check_horizon, stretched, variables_over
 from safectrl._core.arrays import Array, as_array, as_count, as_magnitude
 from safectrl._core.reading import Reading
@@ -39,14 +40,12 @@ from safectrl._driver.journal import Contents, check_free, read
 from safectrl._knowledge.lesson import Basis, Lesson
 from safectrl._methods import METHODS, option_names
 from safectrl._methods.safe_ilc import check_plant_size
-from safectrl._plants.building import as_sequence
 from safectrl._plants.declaration import model_of, system_of, task_of
 from safectrl._plants.gauges import Gauges
 from safectrl._plants.goal_gauge import GoalGauge, goal_gauge
 from safectrl._plants.immovable import on_idle_limits
 from safectrl._plants.readings import declared_reading
 from safectrl._plants.registry import Source
-from safectrl._plants.shooting import propose_start
 from safectrl._rigs.fmu import input_resolution
 from safectrl._rigs.gymnasium import Controls, GymnasiumRig
 from safectrl._rigs.layers import changes_rewards, uses
@@ -61,14 +60,6 @@ from safectrl._task.grid import Grid
 from safectrl._task.problem import Problem, as_bounds, as_scale, check_search_size
 from safectrl._task.settings import ControlSettings
 from safectrl._task.structure import InputMap, Structure
-
-
-@dataclass(frozen=True)
-class Start:
-    """The safe `inputs` (horizon, inputs). If `proposed` from the model, they are a hope."""
-
-    inputs: Array
-    proposed: bool = False
 
 
 class ControlProblem:
@@ -99,44 +90,7 @@ class ControlProblem:
 
     @cached_property
     def start(self) -> Start:
-        """The caller's safe sequence, or the environment's, or one proposed from the model."""
-        setup = self.setup
-        if self._given.x0 is not None:
-            given = as_sequence(self._given.x0, setup.horizon, setup.inputs, "x0")
-            setup.check_substeps(given)
-            return Start(self._within_the_rates(given))
-        if (own := setup.safe_start()) is not None:
-            return Start(self._within_the_rates(own))
-        if setup.plant is None or not self._given.use_nominal:
-            raise ValueError(
-                f"no safe start is known. Give inputs of shape ({setup.horizon}, {setup.inputs}) "
-                "as x0, safe_start or --start, or a feedback that is safe as over=Feedback(gain=K)."
-            )
-        return Start(propose_start(setup.plant, setup.names)[: setup.horizon], proposed=True)
-
-    @property
-    def proposed(self) -> bool:
-        return self._has_start and not self.planned and self.start.proposed
-
-    @cached_property
-    def planned(self) -> bool:
-        """Is there no safe start, so that the data sheet must prove the first trial too?"""
-        stated = self._given.x0 is not None or self.setup.safe_start() is not None
-        lacking = self._has_start and not stated
-        return (
-            lacking
-            and self.tolerances is not None
-            and not (self.stored and self.stored.problem.proposed)
-        )
-
-    @cached_property
-    def _origin(self) -> Array:
-        """The inputs that the variables begin at: the start's, or else those before the start."""
-        if not self.planned:
-            return self.start.inputs
-        assert self.setup.sheet is not None
-        rest = np.clip(self.setup.sheet.initial_input, *self.setup.limits)
-        return np.tile(rest, (self.setup.horizon, 1))
+        return Start(self.setup, self._given, self.stored, lambda: self.tolerances is not None)
 
     @cached_property
     def method(self) -> str:
@@ -280,15 +234,15 @@ class ControlProblem:
     @cached_property
     def first_point(self) -> tuple[Array, Reading | None]:
         """x0 in the variables, and the reading there if it took a rollout to find it."""
-        if not self._has_start and self._given.x0 is not None:
+        if not self.start.exists and self._given.x0 is not None:
             raise ValueError("x0 has no use with a Policy, which starts from its own gains")
         if (x0 := self.variables.x0) is not None:
-            return self._as_a_guess(x0) if self.planned else x0, None
-        if not self._has_start:
+            return self._as_a_guess(x0) if self.start.planned else x0, None
+        if not self.start.exists:
             return np.zeros(self.variables.size), None
-        if self.planned and (model := self.structure.model):
+        if self.start.planned and (model := self.structure.model):
             still = np.tile(model.initial_state, (self.setup.horizon + 1, 1))
-            return self._as_a_guess(self.variables.corrections(self._origin, still)), None
+            return self._as_a_guess(self.variables.corrections(self.start.origin, still)), None
         if (journal := self._given.journal) is not None:
             if self.stored is not None:
                 return self.stored.problem.x0, None  # it is checked against the start later
@@ -302,24 +256,30 @@ class ControlProblem:
         problem = Problem.parse(self.first_point[0], self.settings)
         if setup.space.dtype == np.float32 and variables.stretch == 1.0:
             problem = problem.in_single_precision()
-        inputs = self._origin if self._has_start else None
-        about = describe(setup, variables, inputs, self._given.on_termination, self.planned)
+        inputs = self.start.origin if self.start.exists else None
+        about = describe(setup, variables, inputs, self._given.on_termination, self.start.planned)
         bounded = variables.stretch is not None  # so that no input can leave the action space
-        reached = [self._origin] if bounded else []
+        reached = [self.start.origin] if bounded else []
         if bounded and problem.step.any():  # a level on a limit cannot be crept up to
-            reached += [np.broadcast_to(edge, self._origin.shape) for edge in setup.limits]
+            reached += [np.broadcast_to(edge, self.start.origin.shape) for edge in setup.limits]
         implied = sorted({row for u in reached for row in setup.rows_at_the_edge(u)})
         implied = implied or setup.pinned_rows  # which are among any rows at the edge
-        if self.planned:  # only a safe start vouches for those
+        if self.start.planned:  # only a safe start vouches for those
             implied = sorted({*implied} - {*setup.pinned_rows})
         if slew := setup.slew:
-            variables.check_rates(problem, on_the_edge=self.method == ILC, planned=self.planned)
+            variables.check_rates(
+                problem, on_the_edge=self.method == ILC, planned=self.start.planned
+            )
             problem, implied = replace(problem, slewed=slew.rows), sorted([*implied, *slew.rows])
         if self.stored is not None:
             replay = partial(replayed, setup, variables.controls, self.stored)
             problem = replace(problem, replay=replay)
         return replace(
-            problem, about=about, proposed=self.proposed, implied=implied, more_constraints=True
+            problem,
+            about=about,
+            proposed=self.start.proposed,
+            implied=implied,
+            more_constraints=True,
         )
 
     def experiment(self) -> Experiment:
@@ -359,28 +319,6 @@ class ControlProblem:
         free = int(np.less(*self.bounds.T).sum())
         check_search_size(free, len(self.setup.names), METHODS[self.method].dense)
 
-    def advice_on_start(self, ended_early: bool) -> str:
-        """What to add to the message that the start is not safe."""
-        alone = ""
-        if isinstance(self._given.over, Feedback) and not self._has_start:
-            alone = (
-                " With no safe start known, it was the feedback alone, u = K x. Check the gain and "
-                "its sign, or give safe inputs as x0."
-            )
-        if ended_early:
-            return (
-                " Its episode ended before the horizon, which counts as unsafe. "
-                f"If it terminates at a goal, pass on_termination='done'.{alone}"
-            )
-        if self.proposed:
-            return (
-                " It was proposed from the nominal model, with no guarantee, and its one "
-                "rollout broke that limit. Give a start that is known to be safe."
-            )
-        if self._has_start and self.setup.touches_a_limit(self._origin):
-            return " An input lies on its limit: move it a little inside."
-        return alone
-
     def result(self, result: Result, best: Reading | None) -> ControlResult:
         unused = self.variables.stretch is None and self.setup.constant("smoothness") is not None
         if unused and not (self.mismatch or self.tolerances) and self.settings.assumptions.missing:
@@ -403,23 +341,9 @@ class ControlProblem:
         lower, upper = self.bounds.T
         return Grid(lower, upper, problem.step, problem.single).snap(point)
 
-    def _within_the_rates(self, start: Array) -> Array:
-        return slew.checked(start) if (slew := self.setup.slew) else start
-
     def first_inputs(self) -> Array:
-        slew, inputs = self.setup.slew, self._origin
+        slew, inputs = self.setup.slew, self.start.origin
         return slew.eased(inputs) if slew and self.method != ILC else inputs
-
-    @cached_property
-    def _has_start(self) -> bool:
-        """Does the run begin with a sequence of inputs? A Policy begins with its gains, and a
-        Feedback with the user's gain begins with v = 0 if no sequence is known."""
-        over = self._given.over
-        if not isinstance(over, Feedback) or over.gain is None:
-            return not isinstance(over, Policy)
-        if self._given.x0 is not None or self.setup.safe_start() is not None:
-            return True
-        return self.stored is not None and self.stored.problem.proposed  # by an earlier release
 
     @cached_property
     def _sizes(self) -> Array | None:
@@ -456,7 +380,9 @@ class ControlProblem:
 
     def _rig(self, controls: Controls, search_depth: int = 0, model_depth: int = 0) -> GymnasiumRig:
         given = self._given
-        start_depth = self.setup.depth("safe_start") if self._has_start and given.x0 is None else 0
+        start_depth = (
+            self.setup.depth("safe_start") if self.start.exists and given.x0 is None else 0
+        )
         setup = replace(
             self.setup, start_depth=start_depth, search_depth=search_depth, model_depth=model_depth
         )
@@ -479,7 +405,7 @@ class ControlProblem:
     def _follow_start(self) -> tuple[Array, Array, Reading | None]:
         """The start's inputs and states: on the model if it proposed them, or else measured."""
         inputs = self.start.inputs
-        if self.proposed and (model := self.structure.model) is not None:
+        if self.start.proposed and (model := self.structure.model) is not None:
             return inputs, model.simulate(lambda k, _: inputs[k])[0], None
         reading = self.sequence_rig().measure(inputs.ravel(), 0)
         assert reading.trajectory is not None
@@ -493,7 +419,7 @@ class ControlProblem:
 
 def with_a_start(setup: Setup, settings: ControlSettings) -> ControlSettings:
     """For work that needs a start to be given: one that the data sheet proves, if there is none."""
-    if setup.sheet is None or not ControlProblem(setup, settings).planned:
+    if setup.sheet is None or not ControlProblem(setup, settings).start.planned:
         return settings
     kept = "use_nominal", "use_constants", "reset_tolerance", "learnt_from"
     own = ControlSettings(**{name: getattr(settings, name) for name in kept})

@@ -169,7 +169,7 @@ def rehearse(plant: Plant, settings: ControlSettings, draw: Draw) -> Campaign:
                 readings = other.run(trial.inputs)
                 rig.broken[-1] = rig.broken[-1] or other.broken[-1]
             # Even if no sensor shows it: all that follows would rest on the start.
-            if rig.broken[0] and not trials.problem.planned:
+            if rig.broken[0] and not trials.problem.start.planned:
                 message = f"The start is not safe: it breaks {rig.broken[0]}."
                 verdict = False, rig.broken[0], Status.VIOLATION, message
                 return Campaign(draw.parameters, draw.noise, 1, None, None, *verdict)
@@ -200,7 +200,7 @@ def _judged(draw: Draw, rig: DrawnRig, trials: Trials) -> Campaign:
     assert ending is not None
     if ending.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
-    still = trials.problem.first_inputs() if trials.problem.planned else None
+    still = trials.problem.first_inputs() if trials.problem.start.planned else None
     shares = _shares_of_the_gap(rig, still)
     blame = _blame(trials.experiment, ending)
     return Campaign(

@@ -170,7 +170,7 @@ class Trials:
         cause = (
             f"The start is not safe: {reading.tripped}." if reading and reading.tripped else error
         )
-        advice = self.problem.advice_on_start(ended_early=False)
+        advice = self.problem.start.advice(ended_early=False)
         return InfeasibleStart(f"{cause}{advice} {ON_RECORD}")
 
     def told_alike(self, measurement: Measurement) -> dict[int, Trajectory]:
