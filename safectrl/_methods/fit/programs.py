@@ -104,8 +104,8 @@ class Programs:
         costs[: self.values.size] = slopes[:, n:].sum(axis=0) * self._units[: self.values.size]
         costs[-len(slopes) * n :] = (slopes[:, :n] * self._scale(n)).ravel()
         size, shares = np.abs(costs).max(), np.zeros(self.stated.size + 1)
-        if size > 0 and (answer := self._solve(-costs / size, bounds, vertex=True)).success:
-            prices = np.abs(answer.lower.marginals + answer.upper.marginals)[: entry.size]
+        if size > 0 and (answer := self._solve(-costs / size, bounds)).success:
+            prices = np.abs(answer.prices)[: entry.size]
             np.add.at(shares, entry, size * prices * np.ptp(bounds[: entry.size], axis=1) / 2)
         return shares[:-1]
 
@@ -171,16 +171,14 @@ class Programs:
         ends = np.column_stack([-down, (STRIDE - 1) * size])
         return np.asarray(reach * ends / self._units[: values.size, None])
 
-    def _solve(
-        self, costs: Array, bounds: Array, rows: Any = None, most: Any = None, vertex: bool = False
-    ) -> Any:
+    def _solve(self, costs: Array, bounds: Array, rows: Any = None, most: Any = None) -> Any:
         height, width = self._matrix.shape
         matrix = sparse.hstack([self._matrix, sparse.csc_matrix((height, costs.size - width))])
         if not all(np.isfinite(part).all() for part in (costs, matrix.data, self._sides)):
             return scipy.optimize.OptimizeResult(success=False)  # a path that overflowed
         # The simplex's bases can be singular in all but name, where errors fade over many steps.
-        solvers: list[Any] = [scipy.optimize.linprog]
-        solvers += [_by_interior_point] if not vertex and ca.has_conic("piqp") else []
+        solvers: list[Any] = [_by_simplex]
+        solvers += [_by_interior_point] if ca.has_conic("piqp") else []
         for solver in solvers[:: -1 if height > MOST_FOR_SIMPLEX else 1]:
             if (answer := solver(costs, rows, most, matrix, self._sides, bounds)).success:
                 break
@@ -220,10 +218,17 @@ class Programs:
         )
 
 
+def _by_simplex(*program: Any) -> Any:
+    """The answer of `linprog`, with the `prices` of the bounds."""
+    if (answer := scipy.optimize.linprog(*program)).success:
+        answer.prices = answer.lower.marginals + answer.upper.marginals
+    return answer
+
+
 def _by_interior_point(
     costs: Array, rows: Any, most: Any, matrix: Any, sides: Array, bounds: Array
 ) -> Any:
-    """As `linprog`, in a time that grows only as the number of steps does."""
+    """The same, in a time that grows only as the number of steps does."""
     lows = highs = sides
     if rows is not None:
         matrix, highs = sparse.vstack([matrix, rows]), np.append(sides, most)
@@ -232,10 +237,10 @@ def _by_interior_point(
     shapes = {"a": a.sparsity(), "h": ca.Sparsity(costs.size, costs.size)}
     options = {"error_on_fail": False, "piqp": {"kkt_solver": "sparse_ldlt"}}
     solver = ca.conic("program", "piqp", shapes, options)
-    x = solver(g=costs, a=a, lba=lows, uba=highs, lbx=bounds[:, 0], ubx=bounds[:, 1])["x"]
-    x = x.full().ravel()
+    found = solver(g=costs, a=a, lba=lows, uba=highs, lbx=bounds[:, 0], ubx=bounds[:, 1])
+    x, prices = (found[name].full().ravel() for name in ("x", "lam_x"))
     return scipy.optimize.OptimizeResult(
-        success=solver.stats()["success"], x=np.where(np.abs(x) < NIL, 0, x)
+        success=solver.stats()["success"], x=np.where(np.abs(x) < NIL, 0, x), prices=prices
     )
 
 
