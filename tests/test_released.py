@@ -19,7 +19,7 @@ from safectrl._methods import METHODS
 
 RESULT = """x, fun, constraints, success, status, message, nfev, nit, n_unsafe, n_ambiguous,
     certified, multipliers, kkt_residual, history"""
-CLAIMS = 'method="", guarantee="none", parameters=factory, withdrawals=factory'
+CLAIMS = 'method="", guarantee="none", parameters=factory, withdrawals=factory, goals=factory'
 SETTINGS = """bounds=None, lipschitz=None, smoothness=None, noise=0.0, noise_std=0.0,
     confidence=0.99, resolution=None, max_evals=None, on_violation="stop", options=None,
     constraint_names=None, callback=None, journal=None"""
@@ -32,11 +32,11 @@ SIZES = f"max_step=None, scale=None, {COST}"
 FUNCTIONS_AND_CLASSES = {
     "minimize": f'oracle, x0, method="safe-sqp", *, {SETTINGS}, executor=None, {SIZES}',
     "optimize": f"""env, method="auto", *, x0=None, over=None, horizon=None, constraints=None,
-        {CONTROL}, executor=None, {SIZES}""",
+        {CONTROL}, executor=None, {SIZES}, learnt_from=None""",
     "make": "source, horizon=None, render_mode=None",
     "reference": 'env, model="true", *, horizon=None',
     "ControlOptimizer": f"""plant, method="auto", *, x0=None, over=None, horizon=None, {CONTROL},
-        {SIZES}""",
+        {SIZES}, learnt_from=None""",
     "FMUEnv": "path, *, inputs, outputs, dt, cost, parameters=None",
     "Optimizer": f'x0, method="safe-sqp", *, {SETTINGS}, {SIZES}',
     "RolloutOracle": """env, horizon=None, constraints=None, seed=0, *, reset_tolerance=0.0,
@@ -49,12 +49,12 @@ DATACLASSES = {
     "Feedback": "gain=None",
     "History": "x, fun, constraints, trajectories=()",
     "Knots": "count, spline=False",
-    "Limit": 'name, low=-inf, high=inf, *, of=None, unit="", steps=None',
+    "Limit": 'name, low=-inf, high=inf, *, of=None, unit="", steps=None, rate=None',
     "Mismatch": "*, slope=factory, size=factory, varies=factory, within=factory, bounded=factory",
     "Plant": """*, states, inputs, dynamics, disturbance=None, dt=None, substeps=4, stage_cost,
-        terminal_cost=None, limits, initial_state, horizon, safe_start=None, lipschitz=None,
-        smoothness=None, draw=None, mismatch=None, measured=None, parameters=None, lag=None,
-        delay=None, initial_input=None, true_parameters=None, continuous=None""",
+        terminal_cost=None, limits, goals=(), initial_state, horizon, safe_start=None,
+        lipschitz=None, smoothness=None, draw=None, mismatch=None, measured=None, parameters=None,
+        lag=None, delay=None, initial_input=None, true_parameters=None, continuous=None""",
     "Policy": "controller, gains, bounds=None",
     "Reference": "x, inputs, states, fun, constraints, predicted_fun, success, message",
     "Result": f"{RESULT}, *, {CLAIMS}",
@@ -70,6 +70,7 @@ MEMBERS = {
     "FMUEnv.step": "self, action",
     "FMUEnv.close": "self",
     "History.__len__": "self",
+    "Plant.linear": "system, inputs=None, outputs=None, **fields",
     "Optimizer.ask": "self",
     "Optimizer.tell": "self, x, cost, constraints",
     "Optimizer.result": "self",
@@ -88,7 +89,7 @@ SIGNATURES = FUNCTIONS_AND_CLASSES | DATACLASSES | MEMBERS
 OTHER_MEMBERS = """History.worst Optimizer.done Optimizer.__exit__ ControlOptimizer.done
     ControlOptimizer.__exit__ SafeGenerator.done"""
 STATUSES = """running converged noise_floor precision_limit max_evals violation invalid_measurement
-    oracle_error method_error journal_error interrupted refuted not_repeatable"""
+    oracle_error method_error journal_error interrupted refuted not_repeatable goal_missed"""
 OPTIONS = {
     "safe-ilc": {"tolerance": 1e-4},
     "safe-sqp": {"tolerance": 1e-4, "hessian": None, "solver": "dual"},
@@ -118,6 +119,7 @@ SEARCH = {
     "--lipschitz 0.5": None,
     "--smoothness 0.5": None,
     "--no-constants": False,
+    "--learnt-from a --learnt-from b": None,
     "--cost-noise 0.5": None,
     "--cost-noise-std 0.5": None,
 }
@@ -184,7 +186,7 @@ def within(key, keys):
 
 
 RUN_KEYS = f"""{RESULT.replace(",", "")} history.x history.fun history.constraints inputs states
-    method guarantee parameters withdrawals between_steps"""
+    method guarantee parameters withdrawals goals between_steps"""
 JSON_KEYS = {  # in the order in which they are run
     "list": "environments methods scipy",
     "new mine": "path",
@@ -199,6 +201,8 @@ JSON_KEYS = {  # in the order in which they are run
         parameters.drag withdrawals {within("limits", "limit unit bound value margin step between")}
         {within("read", "rows span timing")}
         {within("read.channels", "name channel unit gain offset")}""",
+    "fit sled.py old.csv --out c --state-noise 1e-3": """explained refuted parameters.drag
+        estimate.drag bounded causes logs.file logs.steps logs.notes skipped picture message""",
     "undo b": f"""id file violation later message parameters
         {within("withdrawals", "trial time reason violation later")}""",
     "report b": "file verdict trial certified guarantee",
@@ -294,6 +298,8 @@ def test_json_keeps_its_keys(tmp_path, monkeypatch, capsys):
     shutil.copy(sheets.__file__, "sled.py")
     log = sheets.SledRig().run(np.full((4, 1), sheets.SLED.safe_start))
     np.savetxt("log.csv", log, delimiter=",", header="position,pull,speed")
+    old = np.column_stack([log, np.full(5, 0.2)])
+    np.savetxt("old.csv", old, delimiter=",", header="position,pull,speed,force")
     for line, keys in JSON_KEYS.items():
         assert main([*line.split(), "--json"]) == 0, line
         data = json.loads(capsys.readouterr().out)
