@@ -1,7 +1,7 @@
 """An environment together with what is known about it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -50,6 +50,8 @@ class Setup:
     search_depth: int = 0
     model_depth: int = 0
     rehearsed: bool = False
+    # What has passed `check_substeps`. Copies share it, as each method of a comparison asks again.
+    _followed: set[tuple[Plant, bytes]] = field(default_factory=set, compare=False, repr=False)
 
     @classmethod
     def of(
@@ -177,7 +179,9 @@ class Setup:
         if inputs is None:
             at_rest = np.clip(np.zeros((1, self.inputs)), *self.limits)
             inputs = at_rest if start is None else start[: self.horizon]
-        check_substeps(model_of(self.plant), inputs, mismatch, true=truth_of(self.plant).model)
+        if (key := (self.plant, inputs.tobytes())) not in self._followed:
+            check_substeps(model_of(self.plant), inputs, mismatch, true=truth_of(self.plant).model)
+            self._followed.add(key)
 
     def constant(self, name: str) -> Any:
         """The environment's lipschitz or smoothness, if it is of these constraints and steps."""
