@@ -5,6 +5,7 @@ import gc
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from importlib.metadata import version
 
 from safectrl._cli import (
@@ -63,6 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
+@cache
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="safectrl",

@@ -1,5 +1,6 @@
 """The array type, and the checks that turn a user's numbers into one."""
 
+from math import sqrt
 from numbers import Integral
 from typing import Any
 
@@ -60,11 +61,12 @@ def as_count(value: Any, name: str) -> int:
     return int(value)
 
 
+@np.errstate(over="ignore")
 def ratio(top: Any, bottom: Any, otherwise: float = np.inf) -> Array:
     """top / bottom where bottom is positive, and `otherwise` elsewhere."""
-    out = np.full(np.broadcast(top, bottom).shape, otherwise)
-    with np.errstate(over="ignore"):
-        np.divide(top, bottom, out=out, where=np.asarray(bottom) > 0)
+    out = np.empty(np.broadcast(top, bottom).shape)
+    out.fill(otherwise)
+    np.divide(top, bottom, out=out, where=np.greater(bottom, 0))
     return out
 
 
@@ -76,7 +78,8 @@ def blocks(count: int, width: int) -> list[slice]:
 
 def norm(vector: Array) -> float:
     """The Euclidean length."""
-    return float(np.linalg.norm(vector))
+    flat = np.asarray(vector, dtype=np.float64).ravel("K")
+    return sqrt(flat.dot(flat))
 
 
 def first(mask: Mask) -> int | None:

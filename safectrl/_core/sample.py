@@ -52,7 +52,7 @@ class Sample:
     @property
     def values(self) -> Array:
         """The cost and then the constraints, (1 + m,)."""
-        return np.append(self.cost, self.constraints)
+        return np.concatenate([[self.cost], self.constraints])
 
     @property
     def errors(self) -> Array:

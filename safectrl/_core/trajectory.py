@@ -41,7 +41,7 @@ class Trajectory:
     @property
     def joined(self) -> Array:
         """Each state beside its input, (steps + 1, states + inputs). The last input is 0."""
-        return np.hstack([self.states, np.pad(self.inputs, [(0, 1), (0, 0)])])
+        return np.hstack([self.states, np.vstack([self.inputs, np.zeros(self.inputs.shape[1])])])
 
 
 @dataclass(frozen=True, eq=False)

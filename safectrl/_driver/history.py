@@ -334,7 +334,7 @@ class RolloutLog:
             rows = rows if visits.mean else rows[-1:]
             errors = [1, self.assumptions.deviations / np.sqrt(len(rows))] @ visits.errors
             cost_noise, noise = float(errors[0]), errors[1:]
-        values, applied = rows.mean(axis=0), self._table[min(visits.ids)][: point.size]
+        values, applied = rows.sum(axis=0) / len(rows), self._table[min(visits.ids)][: point.size]
         # A method that does not know the rates needs their values, for as long as they leave room.
         roomy = {row for row in self.problem.slewed if values[1 + row] < 0}
         kept = [i for i in self.problem.implied if values[1 + i] <= noise[i] and i not in roomy]
@@ -348,7 +348,7 @@ class RolloutLog:
             trajectory=trajectory,
             next_start=self._next_start(trajectory),
             repeats=len(visits.ids) if visits.mean else 1,
-            x=np.clip(applied, self.grid.lower, self.grid.upper),  # rounding may cross a bound
+            x=applied.clip(self.grid.lower, self.grid.upper),  # rounding may cross a bound
             cost=float(values[0]),
             constraints=values[1:],
             noise=noise,

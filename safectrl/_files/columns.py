@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from safectrl._files.channels import how_to_map
@@ -181,6 +182,7 @@ def split_unit(label: str) -> tuple[str, str]:
     return (match[1], (match[2] or match[3] or "").strip()) if match else (label, "")
 
 
+@lru_cache(1024)  # each label is held against every signal, in every reading of the header
 def _key(name: str) -> str:
     return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("'")
 

@@ -44,6 +44,7 @@ RELATIVE_ROUNDING, ABSOLUTE_ROUNDING = 1e-7, 1e-12
 FULL_CHECKS = 100  # steps that are checked at all points; later ones take turns at two each
 LINEAR_ALGEBRA = {name: getattr(np.linalg, name) for name in ("solve", "inv", "det")}
 LINEAR_ALGEBRA["polymul"] = np.polymul  # which asks whether a leading coefficient is 0
+_NAMES = {id(original): name for name, original in LINEAR_ALGEBRA.items()}
 _PATCHING = threading.RLock()
 
 
@@ -246,11 +247,10 @@ def _symbolic_linear_algebra(function: Any) -> Iterator[None]:
     """
     with _PATCHING:
         places = [
-            (scope, alias, name)
+            (scope, alias, _NAMES[id(value)])
             for scope in (vars(np), vars(np.linalg), getattr(function, "__globals__", {}))
             for alias, value in list(scope.items())
-            for name, original in LINEAR_ALGEBRA.items()
-            if value is original
+            if id(value) in _NAMES
         ]
         try:
             for scope, alias, name in places:

@@ -267,6 +267,8 @@ def _refutation(**wrong: Mask) -> Refutation:
 
 def _times(constant: Array, distance: Array | float) -> Array:
     """constant * distance, where an unknown (infinite) constant over no distance gives 0."""
+    if isinstance(distance, float) and distance > 0:
+        return constant * distance
     out = np.zeros(np.broadcast(constant, distance).shape)
-    np.multiply(constant, distance, out=out, where=np.asarray(distance) > 0)
+    np.multiply(constant, distance, out=out, where=np.greater(distance, 0))
     return out

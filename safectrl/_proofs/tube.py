@@ -303,13 +303,14 @@ class Tube:
         n, mismatch = self._n, self.mismatch
         z, deviation = ca.SX.sym("z", self._width), ca.SX.sym("deviation", self._width)
         centres, moves, middle = [], [], ca.sparsify(ca.DM(mismatch.slope.mean(axis=0)))
+        u, du, offset = z[n:], deviation[n:], ca.SX(mismatch.size.mean(axis=0))
 
         def rate(both: Any) -> Any:
-            centres.append(ca.vertcat(both[:n], z[n:]))
-            moves.append(ca.vertcat(both[n:], deviation[n:]))
-            was, now = (dynamics(at[:n], at[n:]) for at in (centres[-1], centres[-1] + moves[-1]))
-            change = now - was + middle @ moves[-1]
-            return ca.vertcat(was + mismatch.size.mean(axis=0), change)
+            x, dx = ca.vertsplit(both, n)
+            centres.append(ca.vertcat(x, u))
+            moves.append(ca.vertcat(dx, du))
+            was, now = dynamics(x, u), dynamics(x + dx, u + du)
+            return ca.vertcat(was + offset, now - was + middle @ moves[-1])
 
         end = self.model.integrate(rate, ca.vertcat(z[:n], deviation[:n]))
         return [z, deviation], [end[n:], ca.horzcat(*centres).T, ca.horzcat(*moves).T, end[:n]]

@@ -70,7 +70,7 @@ class Grid:
 
 def leeway(points: Array, step: Array) -> Array:
     """How far (..., d) arithmetic may leave points from their ticks; it grows away from zero."""
-    size = np.abs(np.nan_to_num(points, posinf=0, neginf=0))  # open bounds are snapped too
+    size = np.where(np.isfinite(points), np.abs(points), 0)  # open bounds are snapped too
     return np.asarray((ON_TICK * step + DOUBLE_PRECISION * size) * (step > 0))
 
 

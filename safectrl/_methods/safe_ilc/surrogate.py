@@ -246,4 +246,4 @@ def slopes_of(function: Any) -> tuple[list[Any], list[Any]]:
 
 def _finite(derivative: Array) -> Array:
     """A root at 0 has no derivative. The plan then sees none, and the next point will have one."""
-    return np.nan_to_num(derivative, nan=0, posinf=0, neginf=0)
+    return np.where(np.isfinite(derivative), derivative, 0.0)

@@ -94,9 +94,11 @@ class BarrierQp:
             after = (slack + length * ds) * (multipliers + length * dm) - self.barrier
             centring = np.clip(ratio(np.abs(after).mean(), excess, 0.0) ** 3, 0.01, 1) * excess
             dz, dy, ds, dm = newton(self.barrier + centring - length * ds * dm)
-            if _longest(slack, ds, multipliers, dm) < SHORT:  # the corrector has misled
+            longest = _longest(slack, ds, multipliers, dm, most=2)
+            if longest < SHORT:  # the corrector has misled
                 dz, dy, ds, dm = newton(self.barrier + excess / 2)
-            length = min(TO_BOUNDARY * _longest(slack, ds, multipliers, dm, most=2), 1)
+                longest = _longest(slack, ds, multipliers, dm, most=2)
+            length = min(TO_BOUNDARY * longest, 1)
             if not np.isfinite(dz).all() or not length > 1e-10:
                 break
             z, y, left = z + length * dz, y + length * dy, left * (1 - length)
@@ -128,8 +130,9 @@ class BarrierQp:
 
 def scaled_solver(matrix: Array) -> Callable[[Array], Array]:
     """Solves with a symmetric matrix whose diagonal spans many decades."""
-    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), np.finfo(float).tiny))
-    scaled = scale[:, None] * matrix * scale + 1e-15 * np.eye(len(matrix))
+    scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), np.finfo(float).tiny))
+    scaled = scale[:, None] * matrix * scale
+    scaled.flat[:: len(matrix) + 1] += 1e-15
     if not scaled.size:
         return lambda right: right
     factors = dgetrf(scaled)[:2]

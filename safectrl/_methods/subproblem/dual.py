@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, cholesky
+from scipy.linalg import cho_factor, cholesky
 from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrs, dtrtri
 
 from safectrl._core.arrays import Array, norm, ratio
 from safectrl._methods.subproblem.qcqp import Qcqp, Solution
@@ -140,13 +140,13 @@ def _newton(
     matrix.flat[:: len(matrix) + 1] += (softness if few_rows else diagonal) + 1e-15 * np.diag(
         matrix
     )
-    factor = cho_factor(matrix, check_finite=False, overwrite_a=True)
+    factor = cho_factor(matrix, check_finite=False, overwrite_a=True)[0]
 
     def solve(dual: Array, primal: Array) -> tuple[Array, Array]:
         if few_rows:
-            dy = cho_solve(factor, primal - slopes @ (dual / diagonal), check_finite=False)
+            dy = dpotrs(factor, primal - slopes @ (dual / diagonal))[0]
             return -(dual + dy @ slopes) / diagonal, dy
-        dz = -cho_solve(factor, dual + (primal / softness) @ slopes, check_finite=False)
+        dz = -dpotrs(factor, dual + (primal / softness) @ slopes)[0]
         return dz, (primal + slopes @ dz) / softness
 
     return solve

@@ -104,7 +104,7 @@ class Form:
         middle = c[0, 0]
         radius = rest if c.shape[:2] == (1, 1) else self.norm - np.abs(middle) + UPWARDS * rest
         self.range = Range(middle - radius, middle + radius)
-        if radius is rest and np.any(rest):
+        if radius is rest and np.count_nonzero(rest):
             self.range = self.range.outwards()
         if known is not None:
             self.range = self.range.within(known)

@@ -27,7 +27,9 @@ class Sparse:
         starts: Index | None = None,
     ) -> None:
         self.shape, self.rows, self.columns, self.values = shape, rows, columns, values
-        self._starts = np.flatnonzero(np.diff(rows, prepend=-1)) if starts is None else starts
+        if starts is None:
+            starts = np.flatnonzero(rows != np.concatenate([[-1], rows[:-1]]))
+        self._starts = starts
 
     @classmethod
     def of(cls, dense: Array) -> Self:
