@@ -47,9 +47,9 @@ class RandomRig(gym.Env[Any, Any]):
     def unsafe(self) -> int:
         return sum(not worst <= 0 for worst in self.worst)
 
-    def simulated(self) -> Plant:
+    def simulated(self, **changes: Any) -> Plant:
         """The plant with its disturbance declared, for a reference. Not with a delay."""
-        return replace(self.plant, disturbance=self._error)
+        return replace(self.plant, disturbance=self._error, **changes)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         self._x, self._k, self._queue = self._start.copy(), 0, [np.zeros(self.m)] * self._delay

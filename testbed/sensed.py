@@ -9,6 +9,7 @@ import numpy as np
 
 from safectrl import Limit, Mismatch, Plant
 from safectrl._plants.declaration import system_of, task_of, truth_of
+from safectrl._system.stepwise import evaluate
 from testbed.random_plants import RandomRig
 
 ERRORS = ("none", "uniform", "worst", "encoder", "gaussian")
@@ -93,12 +94,13 @@ class SensedRig(gym.Env[Any, Any]):
         y = self._read()
         seen = np.zeros_like(self._x)
         seen[self._observed] = y
-        cost = float(self._true.costs[self._k - 1](seen, action))
+        cost = evaluate(self._true.costs[self._k - 1], seen, action)[0].item()
         return y, -cost, False, self._k == self.horizon, {}
 
     def _advance(self, k: int, x: Any, u: Any) -> tuple[Any, float, Any]:
         x = self._true.step(k, x, u)[0] + self._drift(len(self.costs))
-        return x, float(self._true.costs[k](x, u)), self._true.limits[k](x, u).full().ravel()
+        cost, rows = (evaluate(one[k], x, u)[0] for one in (self._true.costs, self._true.limits))
+        return x, cost.item(), rows
 
     def _read(self) -> Any:
         x, size = self._x, self._size
@@ -123,8 +125,7 @@ def sensed(plant, case: str, limits, seed: int = 0) -> tuple[SensedRig, dict]:
 
 def only_first_measured(rig: RandomRig) -> Plant:
     limits = [limit for limit in rig.plant.limits if limit.name not in ("x1", "path")]
-    return replace(
-        rig.simulated(),
+    return rig.simulated(
         measured=["x0"],
         limits=limits,
         stage_cost=lambda x, u: (x[0] - 1) ** 2 + 0.03 * (u @ u),

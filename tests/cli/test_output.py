@@ -106,12 +106,13 @@ def test_scipys_rollouts_that_trip_are_unsafe_unless_that_is_the_goal(cli):
 
 
 @pytest.mark.parametrize(
-    "line",
+    ("line", "cause"),
     [
-        "run TwoState-v0 --horizon 1000000000",
-        "compare Reactor-v0 --horizon 20001",
-        "compare Reactor-v0 --horizon 20000 --knots 2",
+        ("run TwoState-v0 --horizon 1000000000", "at most 100,000"),
+        ("compare Reactor-v0 --horizon 20001", "size limit"),
+        ("compare Reactor-v0 --horizon 5001 --knots 2", "too large to take curvature from"),
     ],
 )
-def test_a_horizon_that_is_too_long_is_refused(cli, line):
-    assert cli(line).status == 2
+def test_a_horizon_that_is_too_long_is_refused(cli, line, cause):
+    refused = cli(line)
+    assert (refused.status, cause in refused.err) == (2, True)

@@ -122,9 +122,11 @@ def pendulum(stiffness, doubt=0.02, damping=0):
     )
 
 
-@pytest.mark.parametrize("settings", [{}, {"max_evals": 2}, {"state_noise": 1e-4}])
-def test_an_unstable_plant_is_called_that(settings):
-    result = run(pendulum(60), **settings)
+@pytest.mark.parametrize(
+    ("stiffness", "settings"), [(200, {}), (60, {"max_evals": 2}), (60, {"state_noise": 1e-4})]
+)
+def test_an_unstable_plant_is_called_that(stiffness, settings):
+    result = run(pendulum(stiffness), **settings)
     assert not result.success
     for words in "unstable", "over=Feedback()", "controller into the dynamics":
         assert words in result.message
@@ -170,6 +172,6 @@ def test_one_wild_reading_is_not_the_answer(noise, proved, at):
     assert result.certified == (proved and env.seen.calls < at)
 
 
-@pytest.mark.parametrize(("stiffness", "horizon"), [(20, 100), (60, 60), (200, 30)])
+@pytest.mark.parametrize(("stiffness", "horizon"), [(10, 100), (60, 60), (200, 30)])
 def test_a_first_move_without_a_proof_allows_for_an_unstable_plant(stiffness, horizon):
     run(replace(pendulum(stiffness), horizon=horizon), use_constants=False, max_evals=4)

@@ -70,10 +70,16 @@ def test_states_that_are_not_measured_lie_within_the_bounds_derived_for_them(see
     assert (baseline.excess <= 1e-12).all()
 
 
+@cache
+def half_measured_stage():
+    """In 50 steps the path already asks for more deflection than the limit allows."""
+    return (plant := stage(horizon=50)), replace(plant, measured=["deflection", "position"])
+
+
 @pytest.mark.parametrize("stated", [True, False])
 def test_a_stage_with_two_of_its_four_states_measured(stated):
-    plant = stage(horizon=80)
-    rig = SensedRig(replace(plant, measured=["deflection", "position"]))
+    plant, seen = half_measured_stage()
+    rig = SensedRig(seen)
     result = optimize(rig, use_constants=stated, max_evals=13)
     assert result.certified == stated
     assert closed(rig, result, plant) > 0.99
