@@ -169,7 +169,7 @@ def _outwards(a: Pair) -> Pair:
 def _moved(side: Any, direction: int) -> Any:
     size = np.abs(side)
     moved = side + direction * OUTWARDS * size
-    if (coarse := size < TINY).any():  # where an error is no longer relative
+    if np.count_nonzero(coarse := size < TINY):  # where an error is no longer relative
         return np.where(coarse, (direction * side > 0) * (2 * TINY * direction), moved)
     return moved
 

@@ -112,7 +112,7 @@ class Form:
     @classmethod
     def of(cls, terms: Terms, values: Any, radius: Any = 0.0) -> "Form":
         """Values (N,) that vary with neither time nor ξ, or by no more than `radius`."""
-        return cls(terms, np.reshape(values, (1, 1, -1)), radius)
+        return cls(terms, np.asarray(values).reshape(1, 1, -1), radius)
 
     @classmethod
     def between(cls, terms: Terms, known: Range) -> "Form":

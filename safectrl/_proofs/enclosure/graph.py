@@ -122,9 +122,11 @@ def _form(terms: Terms, node: Node, *operands: Form) -> Form:
         return a + b if node.op == ADD else -a
     if node.op == POSITIVE:
         return a.positive_part()
+    if node.op == MULTIPLY and a is not b:
+        return a * b
     known = range_of(node, [one.range for one in operands])
     if node.op == MULTIPLY:
-        return (a * b).where(True, known) if a is b else a * b
+        return (a * a).where(True, known)
     if node.op == SELECT:
         return b.where(surely(a.range), known)
     if node.op == ca.OP_POW:  # b is the same as an exponential, which needs a base above 0
