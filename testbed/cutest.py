@@ -1,5 +1,7 @@
 """Hock-Schittkowski problems of the CUTEst collection, in Gratton and Toint's S2MPJ."""
 
+from functools import cache
+
 import numpy as np
 from optiprofiler.problem_libs.s2mpj import s2mpj_load
 from scipy.optimize import minimize
@@ -10,6 +12,7 @@ NAMES = ("HS12", "HS24", "HS29", "HS35", "HS43", "HS76", "HS100", "HS113")
 SAMPLES, MARGIN = 40, 1.5  # points around the way to the optimum; the factor on what they show
 
 
+@cache
 def load(name: str) -> tuple[Problem, float]:
     """A problem with constants sampled from its derivatives, and its optimum by SLSQP."""
     p = s2mpj_load(name)

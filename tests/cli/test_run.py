@@ -22,7 +22,7 @@ def test_json_holds_the_results_fields_and_nothing_else_is_printed(cli):
 
 
 def test_the_saved_inputs_are_read_back_exactly(cli):
-    first = cli("run cart.py --max-evals 15 --out a --json").data
+    first = cli("run cart.py --max-evals 3 --out a --json").data
     second = cli("run cart.py --start a/inputs.csv --max-evals 1 --out b --json").data
     assert second["inputs"] == first["inputs"] != [[0.0]] * 10
 

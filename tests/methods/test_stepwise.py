@@ -56,9 +56,10 @@ def test_where_no_fit_holds_it_falls_back_and_finds_the_same_optimum():
     assert fitted.nfev < fallen_back.nfev
 
 
-@pytest.mark.parametrize(("over", "most"), [(Feedback([[-0.5, -1]]), 80), (Knots(15), 70)])
-def test_it_works_through_other_variables(over, most):
-    assert cart(Cart(), over=over, max_evals=most).fun < 1.05 * cart(Cart(), max_evals=70).fun
+def test_it_works_through_other_variables():
+    plain = cart(Cart(), max_evals=70).fun
+    assert cart(Cart(), over=Feedback([[-0.5, -1]]), max_evals=80).fun < 1.05 * plain
+    assert cart(Cart(), over=Knots(15), max_evals=70).fun < 1.05 * plain
 
 
 def test_a_resumed_run_makes_the_same_probes(tmp_path):

@@ -17,15 +17,21 @@ from watch import WatchedEnv
 # of safe-sqp. The quadrotor's swings with the last digits of its start, so twice.
 MOST_ROLLOUTS = {
     "safectrl/TwoState-v0": {"auto": 6, "safe-sqp": 42},
-    "safectrl/Crane-v0": {"auto": 44, "safe-sqp": 188},
-    "safectrl/Reactor-v0": {"auto": 24, "safe-sqp": 372},
-    "safectrl/Quadrotor-v0": {"auto": 24, "safe-sqp": 1626},
+    "safectrl/Crane-v0": {"auto": 44, "safe-sqp": 114},
+    "safectrl/Reactor-v0": {"auto": 24, "safe-sqp": 178},
+    "safectrl/Quadrotor-v0": {"auto": 24, "safe-sqp": 442},
     "safectrl/Stage-v0": {"auto": 10, "safe-sqp": 162},
 }
 # By `reference`, which takes as long as a run.
 OPTIMA = {"safectrl/Oven-v0": 3.5665, "safectrl/Tanks-v0": 0.29668, "safectrl/Shuttle-v0": 1.42930}
 SHORTER = {"safectrl/Stage-v0": 70}  # its 500 steps take most of a minute
-SHORTEST = {"safectrl/Stage-v0": 40}  # for safe-sqp
+# For safe-sqp, which spends a rollout on each variable in every gradient.
+SHORTEST = {
+    "safectrl/Crane-v0": 16,
+    "safectrl/Reactor-v0": 13,
+    "safectrl/Quadrotor-v0": 13,
+    "safectrl/Stage-v0": 40,
+}
 
 NAMES = [name for name in gym.registry if "safectrl/" in name]
 every_plant = pytest.mark.parametrize("name", NAMES)
@@ -39,6 +45,7 @@ def test_safe_sqp_reaches_the_optimum_and_breaks_no_limit(name):
     result, best = safectrl.optimize(env, "safe-sqp"), safectrl.reference(env.unwrapped.plant)
     assert (env.seen.unsafe, env.seen.calls, result.success) == (0, result.nfev, True)
     assert env.seen.rollouts_to(1e-3, best.fun) <= MOST_ROLLOUTS[name]["safe-sqp"]
+    assert best.constraints.max() == pytest.approx(0, abs=1e-6)  # a limit still binds
 
 
 @with_slopes

@@ -50,22 +50,18 @@ def assert_refused(journal, env, **settings):
 
 @pytest.mark.parametrize("over", [None, proportional(1)])
 @pytest.mark.parametrize("old", [False, True])
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"disturbance": lambda x, u: [0, 0.2 * u[0]]},
-        {"stage_cost": lambda x, u: (x[0] - 1) ** 2 + u[0] ** 2},
-        {"limits": power(2)},
-    ],
-)
-def test_a_change_that_a_start_at_rest_hides_is_refused(change, old, over, tmp_path):
-    journal, plant, other = tmp_path / "run.db", {"limits": power(1)}, {"limits": power(1)} | change
+def test_a_change_that_a_start_at_rest_hides_is_refused(old, over, tmp_path):
+    journal, plant = tmp_path / "run.db", {"limits": power(1)}
     optimize(at_rest(**plant), over=over, max_evals=12, journal=journal)
     if old:
         without_fingerprints(journal)
-    assert_refused(
-        journal, at_rest(**other) if old else WatchedEnv(make(at_rest(**other))), over=over
-    )
+    for change in (
+        {"disturbance": lambda x, u: [0, 0.2 * u[0]]},
+        {"stage_cost": lambda x, u: (x[0] - 1) ** 2 + u[0] ** 2},
+        {"limits": power(2)},
+    ):
+        other = at_rest(**plant | change)
+        assert_refused(journal, other if old else WatchedEnv(make(other)), over=over)
     assert optimize(at_rest(**plant), over=over, max_evals=20, journal=journal).n_unsafe == 0
 
 
