@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -51,21 +52,25 @@ class Stepwise:
 
     def __init__(self, functions: Sequence[Any]) -> None:
         self._functions = functions
-        self._steps: dict[int, list[int]] = {}
+        steps: dict[int, list[int]] = {}
         for k, function in enumerate(functions):
-            self._steps.setdefault(id(function), []).append(k)
-        self._single = {key: Call(functions[steps[0]], 1) for key, steps in self._steps.items()}
-        self._mapped = {
-            key: self._single[key] if len(steps) == 1 else Call(functions[steps[0]], len(steps))
-            for key, steps in self._steps.items()
+            steps.setdefault(id(function), []).append(k)
+        self._groups = [(np.array(ks), Call(functions[ks[0]], len(ks))) for ks in steps.values()]
+
+    @cached_property
+    def _single(self) -> dict[int, "Call"]:
+        return {
+            id(function): call if steps.size == 1 else Call(function, 1)
+            for steps, call in self._groups
+            for function in [self._functions[steps[0]]]
         }
 
     def __call__(self, *arguments: Array) -> list[Array]:
         """The outputs (steps, rows, columns) for arguments (steps, entries)."""
-        shapes = [out.shape[1:] for out in next(iter(self._single.values())).outputs]
+        shapes = [out.shape[1:] for out in self._groups[0][1].outputs]
         results = [np.empty((len(self._functions), *shape)) for shape in shapes]
-        for key, steps in self._steps.items():
-            outputs = self._mapped[key](*(argument[steps] for argument in arguments))
+        for steps, call in self._groups:
+            outputs = call(*[argument[steps] for argument in arguments])
             for result, output in zip(results, outputs, strict=True):
                 result[steps] = output
         return [result.swapaxes(1, 2) for result in results]
