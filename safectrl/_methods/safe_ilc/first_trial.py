@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from itertools import tee
+from itertools import chain, tee
 
 import numpy as np
 
@@ -25,10 +25,7 @@ from safectrl._proofs.enclosure.unknown import Unknown
 from safectrl._proofs.polytope import Polytope
 
 CORNERS = 8  # at most, that are first tried on each plan
-DEPTHS = (
-    7,
-    DEEPEST,
-)  # of the proofs: a timid plan that is soon proved beats a bold one that is not
+SHALLOW = 7  # halvings: a timid plan that they prove is taken before a bolder one that needs more
 ROUNDS, ADDED = 4, 3  # of planning, and the corners that each may add
 # Shares of its room at the outset, that a plan keeps from each limit: one after another, and
 # those that are tried if the corners do not leave that much.
@@ -36,6 +33,8 @@ ROOMY, TIGHT = (0.2, 0.5, 0.8), (0.14, 0.1, 0.05, 0.02, 0.0)
 SHOWN = 10.0  # times the noise, by which a range must move some reading for a trial to narrow it
 SWING = 0.25  # of an input's range, that a probe tries first
 NEAR = 1e-3  # of each range, over which the readings' slopes are taken
+
+Candidate = tuple[Array, Array]  # a point, and its constraints (m,) at their worst
 
 
 def first_trial(brief: Brief, sheet: SheetCertificate) -> Array | Ending:
@@ -60,6 +59,8 @@ class Cautious:
         self._judged = ~np.isin(np.arange(sheet.bounds.size), brief.implied)
         self._corners, self._heeded = dict[object, Cell](), list[int]()
         self._program, self._errors = Program(sheet, guess, sheet.sketch(guess)), 0 * sheet.bounds
+        self._besides, self._failed = 0 * sheet.bounds, list[Candidate]()
+        self._share: float | None = None  # of the last plan that was found
         terms, best = sheet.task.terms, sheet.coordinates.values(sheet.best.centre)
         assert terms is not None
         known = sheet.drive(guess).inputs.T, best, terms.quantities.table.T
@@ -67,19 +68,32 @@ class Cautious:
         self._room = np.minimum(np.abs(sheet.rows(outset, outset)), sheet.widths / 2)
 
     def band(self) -> Band | Ending:
-        failed: list[tuple[Array, Array]] = []
-        for depth, candidates in zip(DEPTHS, tee(self._candidates(), len(DEPTHS)), strict=True):
+        quick, again = tee(self._candidates())
+        for depth, candidates in (SHALLOW, quick), (DEEPEST, chain(again, self._mended())):
             for point, rows in candidates:
                 if (rows < 0)[self._judged].all():
                     if (band := self._sheet.band(point, depth=depth)).proved:
                         return self._more_telling(point, depth) or band
                     rows = band.rows
-                failed += [(point, np.where(self._judged, np.fmin(rows, np.inf), -np.inf))]
-        sizes = np.where(self._room > 0, self._room, 1)
-        return self._why_none(*min(failed, key=lambda one: (one[1] / sizes).max(initial=0)))
+                self._failed += [(point, np.where(self._judged, np.fmin(rows, np.inf), -np.inf))]
+        return self._why_none(*self._closest())
 
-    def _candidates(self) -> Iterator[tuple[Array, Array]]:
-        """Points, with their constraints (m,) at the worst corners. The guess is the last."""
+    def _closest(self) -> Candidate:
+        sizes = np.where(self._room > 0, self._room, 1)
+        return min(self._failed, key=lambda one: (one[1] / sizes).max(initial=0))
+
+    def _mended(self) -> Iterator[Candidate]:
+        """The last plan again, with more room wherever the closest proof fell short."""
+        for _ in range(ROUNDS - 1):
+            if self._share is None or not (short := self._closest()[1].clip(0)).max() < np.inf:
+                return
+            self._besides += 2 * self._program.around(short)
+            if not (plan := self._plan(self._share)).solved:
+                return
+            yield self._brief.snap(plan.point), plan.rows
+
+    def _candidates(self) -> Iterator[Candidate]:
+        """Judged at the worst corners. The guess is the last."""
         for share in ROOMY:
             if not (plan := self._plan(share)).solved:
                 break
@@ -94,7 +108,9 @@ class Cautious:
         """The cheapest that keeps this share of the room, at each corner."""
         brief, sheet = self._brief, self._sheet
         for round_ in range(ROUNDS):
-            margins = share * self._room + self._errors + CLEARANCE * np.abs(sheet.bounds)
+            margins = (
+                share * self._room + self._errors + self._besides + CLEARANCE * np.abs(sheet.bounds)
+            )
             margins[~self._judged] = -np.inf
             plan = self._program.solve(brief.lower, brief.upper, margins)
             if not plan.solved or round_ == ROUNDS - 1:
@@ -106,6 +122,7 @@ class Cautious:
             self._heeded += [index for index, _ in worst if index not in self._heeded][:ADDED]
             others = [[*self._corners.values()][index] for index in self._heeded]
             self._program = Program(sheet, plan.point, sheet.sketch(plan.point), others=others)
+        self._share = share if plan.solved else self._share
         return plan
 
     def _at_corners(self, point: Array) -> Array:
