@@ -96,6 +96,11 @@ class SheetCertificate:
         return cell.at(cell.best)
 
     @cached_property
+    def implied(self) -> Mask:
+        """The constraints (m,) that are kept with no proof. Under a feedback there are none."""
+        return np.isin(np.arange(self.bounds.size), self.problem.implied) & (self._feedback is None)
+
+    @cached_property
     def widths(self) -> Array:
         """Of the band (m,) that each constraint is a side of."""
         ends = {(*row[:3],): row[3] for row in self.task.rows}
@@ -160,15 +165,13 @@ class SheetCertificate:
         waiting = deque((cell, 0) for cell in (self.cells if depth else self._parts or self.cells))
         sketches: dict[Regime, Sketch] = {}
         parts, bounds, outlines = list[Cell](), list[Bounds](), []
-        implied = np.isin(np.arange(self.bounds.size), self.problem.implied)
-        implied &= self._feedback is None
 
         @cache
         def at_best() -> Bounds:
             return self._enclose("Proving a trial", best, drive, sketches.get(best.regime)).limits
 
         def kept(low: Array, high: Array) -> bool:
-            return bool(((self.rows(low, high) < 0) | implied).all())
+            return bool(((self.rows(low, high) < 0) | self.implied).all())
 
         while waiting:
             cell, halved = waiting.popleft()

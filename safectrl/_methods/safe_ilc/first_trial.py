@@ -56,7 +56,7 @@ class Cautious:
 
     def __init__(self, brief: Brief, sheet: SheetCertificate) -> None:
         self._brief, self._sheet, guess = brief, sheet, brief.start.x
-        self._judged = ~np.isin(np.arange(sheet.bounds.size), brief.implied)
+        self._judged = ~sheet.implied
         self._corners, self._heeded = dict[object, Cell](), list[int]()
         self._program, self._errors = Program(sheet, guess, sheet.sketch(guess)), 0 * sheet.bounds
         self._besides, self._failed = 0 * sheet.bounds, list[Candidate]()

@@ -109,7 +109,7 @@ class Planner:
             best.constraints[: sheet.declared], (0, bounds.size - sheet.declared), constant_values=1
         )
         self._clearance = CLEARANCE * (np.abs(bounds) + np.abs(values))
-        self._kept = np.isin(np.arange(bounds.size), brief.implied) & (sheet.controls.gain is None)
+        self._kept = sheet.implied
 
     def propose(self) -> Proposal:
         program, here, free = self._without_margins()
@@ -244,7 +244,7 @@ def _ending(brief: Brief, sheet: SheetCertificate, proposal: Proposal, slight: f
     trials, plan, held = list(brief.earlier()), proposal.plan, proposal.held
     if proposal.band and plan.solved and max(proposal.gain, 0) + held <= 10 * slight:
         return Reason.NOTHING_HELD_BACK(held=held)
-    if not proposal.band and len(trials) == 1 and (why := why_no_trial(brief, sheet, trials[0])):
+    if not proposal.band and len(trials) == 1 and (why := why_no_trial(sheet, trials[0])):
         return why
     blame = Blame(sheet, logs_of(sheet, (trial.trajectory for trial in trials)), proposal.point)
     return Reason.HELD_BACK(held=held, **blame.most(plan.prices))

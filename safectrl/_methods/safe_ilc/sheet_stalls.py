@@ -4,7 +4,6 @@ import numpy as np
 
 from safectrl._core.endings import Ending, Figure, Reason
 from safectrl._core.sample import Sample
-from safectrl._methods.base import Brief
 from safectrl._methods.fit.blame import Blame, logs_of, too_large
 from safectrl._proofs.data_sheet import SheetCertificate
 
@@ -12,11 +11,10 @@ UNSTABLE = 2.0  # powers of ten by which an error grows over a trial
 ON_THE_LIMIT = 1e-3  # of how far a limited quantity moves, within which the start lies on its limit
 
 
-def why_no_trial(brief: Brief, sheet: SheetCertificate, start: Sample) -> Ending | None:
+def why_no_trial(sheet: SheetCertificate, start: Sample) -> Ending | None:
     """From the proof of the `start` itself. None if that keeps each limit."""
     band, task = sheet.band(start.x), sheet.task
-    kept = np.isin(np.arange(band.rows.size), brief.implied) & (sheet.controls.gain is None)
-    if not (failed := np.flatnonzero(~(band.rows < 0) & ~kept)).size:
+    if not (failed := np.flatnonzero(~(band.rows < 0) & ~sheet.implied)).size:
         return None
     blame = Blame(sheet, logs_of(sheet, [start.trajectory]), start.x)
     row = task.rows[first := int(failed[0])]
